@@ -1,0 +1,1 @@
+"""Fast Bayesian inference for differentiable stochastic simulators."""
