@@ -1,1 +1,111 @@
-"""Fast Bayesian inference for differentiable stochastic simulators."""
+"""Fast Bayesian inference for differentiable stochastic simulators.
+
+    posterior = r2omc.R2OMC(simulator, prior)(observed)
+
+R2OMC fixes the simulator's noise, optimises the parameters to match the data, builds
+regions around the optima, and weights draws from them. Each stage is a module that can
+be swapped. The submodules `validation`, `plotting`, `tasks` and `testing` are imported
+separately.
+"""
+
+from ._distance import (
+    AbstractDistance,
+    AbstractLeastSquaresDistance,
+    Mahalanobis,
+    ScaledEuclidean,
+    SquaredEuclidean,
+)
+from ._errors import (
+    DataError,
+    InferenceError,
+    InferenceWarning,
+    MissingExtraError,
+    ModelError,
+    R2OMCError,
+    SettingError,
+)
+from ._mask import AbstractMask, DependenceMask, FixedMask, GradientMask, NoMask
+from ._optimizer.base import AbstractOptimizer
+from ._optimizer.levenberg_marquardt import LevenbergMarquardt
+from ._optimizer.wrappers import OptaxOptimizer, OptimistixOptimizer
+from ._pipeline.r2omc import R2OMC
+from ._posterior.diagnostics import Diagnostics
+from ._posterior.posterior import Posterior
+from ._prior.base import AbstractPrior
+from ._prior.common import HalfNormal, LogNormal, LogUniform, TruncatedNormal
+from ._prior.support import Interval, Simplex
+from ._problem.stages import AbstractRegion, Draws
+from ._proposal.base import AbstractProposal, weigh
+from ._proposal.mixture import RegionMixture
+from ._proposal.tempered import TemperedProposal
+from ._region.base import AbstractRegionBuilder
+from ._region.builders import AxisAlignedBox, Hyperbox, JacobianEllipsoid, LineSearch
+from ._region.shapes import Box, Ellipsoid
+from ._region.tolerance import Tolerance
+from ._simulator import AbstractSimulator, NoiseSimulator, Simulator
+from ._storage import load
+from ._weighter.automatic import AutoWeighter
+from ._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter
+from ._weighter.inversion import NoiseInversion
+from ._weighter.kernel_density import KernelDensity
+from ._weighter.regions import AcceptanceCount, OwnRegion, RegionCount
+
+__all__ = [
+    "R2OMC",
+    "AbstractDistance",
+    "AbstractLeastSquaresDistance",
+    "AbstractLikelihoodWeighter",
+    "AbstractMask",
+    "AbstractOptimizer",
+    "AbstractPrior",
+    "AbstractProposal",
+    "AbstractRegion",
+    "AbstractRegionBuilder",
+    "AbstractSimulator",
+    "AbstractWeighter",
+    "AcceptanceCount",
+    "AutoWeighter",
+    "AxisAlignedBox",
+    "Box",
+    "DataError",
+    "DependenceMask",
+    "Diagnostics",
+    "Draws",
+    "Ellipsoid",
+    "FixedMask",
+    "GradientMask",
+    "HalfNormal",
+    "Hyperbox",
+    "InferenceError",
+    "InferenceWarning",
+    "Interval",
+    "JacobianEllipsoid",
+    "KernelDensity",
+    "LevenbergMarquardt",
+    "LineSearch",
+    "LogNormal",
+    "LogUniform",
+    "Mahalanobis",
+    "MissingExtraError",
+    "ModelError",
+    "NoMask",
+    "NoiseInversion",
+    "NoiseSimulator",
+    "OptaxOptimizer",
+    "OptimistixOptimizer",
+    "OwnRegion",
+    "Posterior",
+    "R2OMCError",
+    "RegionCount",
+    "RegionMixture",
+    "ScaledEuclidean",
+    "SettingError",
+    "Simplex",
+    "Simulator",
+    "SquaredEuclidean",
+    "TemperedProposal",
+    "Tolerance",
+    "TruncatedNormal",
+    "load",
+    "weigh",
+]

@@ -1,0 +1,178 @@
+"""Distances between a simulated output and an observation.
+
+A distance sees two flat vectors whose masked and missing entries are zero in both. If
+it has a `summary`, the summary's results take the place of the outputs throughout the
+pipeline: they are what is masked, matched and given a likelihood.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ._errors import SettingError, check_range
+from ._numerics.linalg import whitener
+from ._numerics.statistics import finite_or, robust_scale
+from ._types import OutputMask, Outputs, Scalar
+
+Simulations = Float[Array, "draws seeds outputs"]
+
+_SHRINKAGE = 1e-3  # Keeps an estimated correlation matrix invertible.
+
+
+class AbstractDistance(eqx.Module):
+    """d(simulated, observed): zero for equal vectors, and positive otherwise.
+
+    `summary` is an optional function of one output, applied to both sides first.
+    """
+
+    summary: Callable | None = eqx.field(default=None, kw_only=True)
+
+    @abc.abstractmethod
+    def __call__(self, simulated: Outputs, observed: Outputs) -> Scalar:
+        """The distance between two flat vectors."""
+
+    def summarise(self, output: PyTree) -> PyTree:
+        """What is compared of one output."""
+        return output if self.summary is None else self.summary(output)
+
+
+class AbstractLeastSquaresDistance(AbstractDistance):
+    """d = ‖A (simulated - observed)‖², for a matrix A that may be estimated."""
+
+    @abc.abstractmethod
+    def fit(
+        self, simulations: Simulations, mask: OutputMask
+    ) -> "AbstractLeastSquaresDistance":
+        """Fix A, given simulations with several seeds at each of some prior draws."""
+
+    @abc.abstractmethod
+    def whiten(self, difference: Outputs) -> Outputs:
+        """A times a difference of outputs."""
+
+    @abc.abstractmethod
+    def log_det(self, mask: OutputMask) -> Scalar:
+        """log |det A| over the unmasked outputs, which the evidence needs."""
+
+    def __call__(self, simulated: Outputs, observed: Outputs) -> Scalar:
+        return (self.whiten(simulated - observed) ** 2).sum()
+
+
+def _check_size(name: str, given: tuple[int, ...], expected: tuple[int, ...]) -> None:
+    if given != expected:
+        raise SettingError(
+            f"The distance's `{name}` has shape {given}, but the flattened outputs "
+            f"need shape {expected}."
+        )
+
+
+def _prior_predictive_scale(simulations: Simulations) -> Outputs:
+    # Neighbours along axis 0 differ in both the parameters and the seed.
+    by_seed = simulations.swapaxes(0, 1)
+    return robust_scale(by_seed.reshape(-1, simulations.shape[-1]), otherwise=1.0)
+
+
+class SquaredEuclidean(AbstractLeastSquaresDistance):
+    """d = ‖simulated - observed‖², the paper's distance. It depends on units."""
+
+    def fit(self, simulations: Simulations, mask: OutputMask) -> "SquaredEuclidean":
+        return self
+
+    def whiten(self, difference: Outputs) -> Outputs:
+        return difference
+
+    def log_det(self, mask: OutputMask) -> Scalar:
+        return jnp.zeros(())
+
+
+class ScaledEuclidean(AbstractLeastSquaresDistance):
+    """d = ‖(simulated - observed) / scale‖², the default.
+
+    Unless given, `scale` is a robust standard deviation of each output under the prior
+    predictive, so the units of the outputs do not matter.
+    """
+
+    scale: Any = None
+
+    def __check_init__(self) -> None:
+        if self.scale is not None:
+            check_range("scale", self.scale)
+
+    def fit(self, simulations: Simulations, mask: OutputMask) -> "ScaledEuclidean":
+        if self.scale is None:
+            return ScaledEuclidean(_prior_predictive_scale(simulations))
+        scale = jnp.asarray(self.scale, float).ravel()
+        if scale.size > 1:
+            _check_size("scale", scale.shape, mask.shape)
+        return ScaledEuclidean(scale)
+
+    def whiten(self, difference: Outputs) -> Outputs:
+        if self.scale is None:
+            return difference
+        return difference / jnp.asarray(self.scale).ravel()
+
+    def log_det(self, mask: OutputMask) -> Scalar:
+        return jnp.where(mask, jnp.log(self.whiten(jnp.ones(mask.shape))), 0).sum()
+
+
+class Mahalanobis(AbstractLeastSquaresDistance):
+    """d = Δᵀ covariance⁻¹ Δ, for Δ = simulated - observed.
+
+    Unless given, `covariance` is that of the simulator's noise, pooled over the prior.
+    """
+
+    covariance: Any = None
+
+    def __check_init__(self) -> None:
+        if self.covariance is None or isinstance(self.covariance, jax.core.Tracer):
+            return
+        matrix = np.asarray(self.covariance, float)
+        square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+        symmetric = square and np.allclose(matrix, matrix.T, rtol=1e-4)
+        if not symmetric or (np.linalg.eigvalsh(matrix) <= 0).any():
+            raise SettingError("`covariance` must be a symmetric positive matrix.")
+
+    def fit(self, simulations: Simulations, mask: OutputMask) -> "_Whitened":
+        identity = jnp.eye(len(mask))
+        if self.covariance is None:
+            scale = _prior_predictive_scale(simulations)
+            gaps = finite_or((simulations[:, 1:] - simulations[:, :-1]) / scale, 0)
+            covariance = jnp.einsum("dsi,dsj->ij", gaps, gaps) / (2 * gaps[..., 0].size)
+            covariance += (
+                _SHRINKAGE * identity * jnp.where(covariance > 0, covariance, 1)
+            )
+        else:
+            scale, covariance = 1.0, jnp.asarray(self.covariance, float)
+            _check_size("covariance", covariance.shape, identity.shape)
+        covariance = jnp.where(mask & mask[:, None], covariance, identity)
+        return _Whitened(whitener(covariance) / scale)
+
+    def _matrix(self, size: int) -> "_Whitened":
+        given = jnp.eye(size) if self.covariance is None else self.covariance
+        return _Whitened(whitener(jnp.asarray(given, float)))
+
+    def whiten(self, difference: Outputs) -> Outputs:
+        return self._matrix(len(difference)).whiten(difference)
+
+    def log_det(self, mask: OutputMask) -> Scalar:
+        return self._matrix(len(mask)).log_det(mask)
+
+
+class _Whitened(AbstractLeastSquaresDistance):
+    """A fitted Mahalanobis distance, with its factorisation done."""
+
+    matrix: Float[Array, "outputs outputs"]
+
+    def fit(self, simulations: Simulations, mask: OutputMask) -> "_Whitened":
+        return self
+
+    def whiten(self, difference: Outputs) -> Outputs:
+        return self.matrix @ difference
+
+    def log_det(self, mask: OutputMask) -> Scalar:
+        return jnp.where(mask, jnp.log(jnp.diagonal(self.matrix)), 0).sum()

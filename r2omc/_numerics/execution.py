@@ -1,0 +1,178 @@
+"""How work is laid out: in chunks, across devices, and under JAX's transformations."""
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool, PyTree
+
+# Elements in the largest array of a chunk: 8 MB, so that a chunk stays in cache.
+_CHUNK_ELEMENTS = 2**21
+
+
+def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`jnp.where` over PyTrees, with `condition` along the leading axes."""
+
+    def pick(a: Any, b: Any) -> Array:
+        extra = max(jnp.ndim(a), jnp.ndim(b)) - condition.ndim
+        return jnp.where(condition.reshape(condition.shape + (1,) * extra), a, b)
+
+    return jax.tree.map(pick, chosen, otherwise)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def repeat(count: Array, most: int | None, body: Callable, state: PyTree) -> PyTree:
+    """`fori_loop`. Given `most`, a static bound on `count`, it has a reverse mode."""
+    if most is None:
+        return jax.lax.fori_loop(0, count, body, state)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def step(state: PyTree, index: Array) -> tuple[PyTree, None]:
+        return jax.lax.cond(index < count, body, lambda _, s: s, index, state), None
+
+    return jax.lax.scan(step, state, jnp.arange(most))[0]
+
+
+def when(condition: Array, fn: Callable[[], PyTree]) -> PyTree:
+    """The result of `fn` if `condition` holds, and zeros at no cost otherwise."""
+    static = []
+
+    @jax.jit  # So that `eval_shape` and `cond` share one trace.
+    def run() -> PyTree:
+        arrays, rest = eqx.partition(fn(), eqx.is_array)
+        static.append(rest)
+        return arrays
+
+    shapes = run.eval_shape()
+    arrays = jax.lax.cond(condition, run, lambda: jax.tree.map(jnp.zeros_like, shapes))
+    return eqx.combine(arrays, static[0])
+
+
+def is_tracing() -> bool:
+    """Whether this call is inside `jit`, `vmap`, `grad` or another transformation."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != get_opaque_trace_state()
+
+
+def detached(fn: Callable, *arguments: PyTree) -> PyTree:
+    """Call `fn` without derivatives, and under `vmap` on one element at a time.
+
+    A plain `vmap` would run both sides of every `cond`, iterate every loop until its
+    slowest element is done, and multiply the memory by the size of the batch.
+    """
+    arrays, static = eqx.partition(arguments, eqx.is_array)
+    static_result = []
+
+    @jax.custom_batching.sequential_vmap
+    def run(arrays: PyTree) -> PyTree:
+        result, rest = eqx.partition(fn(*eqx.combine(arrays, static)), eqx.is_array)
+        static_result.append(rest)
+        return result
+
+    return eqx.combine(run(jax.lax.stop_gradient(arrays)), static_result[0])
+
+
+def show_progress(message: str, *values: Any) -> None:
+    text = message.format(*(float(value) for value in values))
+    print(f"r2omc {time.strftime('%H:%M:%S')}  {text}", file=sys.stderr, flush=True)
+
+
+class Execution(eqx.Module):
+    """The settings that decide where and in what pieces work is done."""
+
+    chunk_size: int | None = eqx.field(static=True, default=None)
+    mesh: Mesh | None = eqx.field(static=True, default=None)
+    progress: bool = eqx.field(static=True, default=False)
+
+    def report(self, message: str, *values: Any) -> None:
+        """Print a line of progress from compiled code, if progress is on."""
+        if self.progress:
+            jax.debug.callback(lambda *now: show_progress(message, *now), *values)
+
+    def map(
+        self,
+        fn: Callable,
+        items: PyTree,
+        *,
+        footprint: int,
+        most: int | None = None,
+        active: Bool[Array, " items"] | None = None,
+    ) -> PyTree:
+        """`vmap(fn)(items)`, one chunk at a time on each device.
+
+        `footprint` is the number of elements that one item needs, and `most` caps the
+        default chunk size. A chunk with no `active` item is skipped and gives zeros.
+        """
+        count = len(jax.tree.leaves(items)[0])
+        devices = 1 if self.mesh is None else self.mesh.size
+        share = math.ceil(count / devices)
+        default = min(max(_CHUNK_ELEMENTS // footprint, 1), most or share)
+        chunks = math.ceil(share / (self.chunk_size or default))
+        size = math.ceil(share / chunks)
+
+        def one_chunk(chunk: PyTree) -> PyTree:
+            items, active = chunk
+            if active is None:
+                return jax.vmap(fn)(items)
+            return when(active.any(), lambda: jax.vmap(fn)(items))
+
+        def one_device(share: PyTree) -> PyTree:
+            if chunks == 1:
+                return one_chunk(share)
+            split = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), share)
+            results = jax.lax.map(one_chunk, split)
+            return jax.tree.map(
+                lambda x: x.reshape(chunks * size, *x.shape[2:]), results
+            )
+
+        # Padding, unlike a remainder, does not compile `fn` a second time.
+        padded, total = (items, active), devices * chunks * size
+        if total > count:
+            padded = take(padded, jnp.minimum(jnp.arange(total), count - 1))
+        results = self._on_each_device(one_device, padded)
+        return take(results, slice(count)) if total > count else results
+
+    def _sharding(self, split: bool) -> NamedSharding:
+        assert self.mesh is not None
+        mesh = Mesh(self.mesh.devices.ravel(), ("r2omc",), axis_types=(AxisType.Auto,))
+        return NamedSharding(mesh, PartitionSpec("r2omc" if split else None))
+
+    def _on_each_device(self, fn: Callable, items: PyTree) -> PyTree:
+        if self.mesh is None:
+            return fn(items)
+        sharding = self._sharding(split=True)
+        mesh, spec = sharding.mesh, sharding.spec
+        return jax.shard_map(
+            fn, mesh=mesh, in_specs=(spec,), out_specs=spec, check_vma=False
+        )(items)
+
+    def distribute(self, tree: PyTree) -> PyTree:
+        """Split the leading axis of every leaf across the devices."""
+        if self.mesh is None or len(jax.tree.leaves(tree)[0]) % self.mesh.size:
+            return tree
+        return jax.lax.with_sharding_constraint(tree, self._sharding(split=True))
+
+
+def gather(tree: PyTree) -> PyTree:
+    """NumPy copies of arrays. Across hosts, every process must make this call."""
+
+    def whole(array: Any) -> np.ndarray:
+        if isinstance(array, jax.Array) and not array.is_fully_addressable:
+            from jax.experimental import multihost_utils
+
+            array = multihost_utils.process_allgather(array, tiled=True)
+        return np.asarray(array)
+
+    return jax.tree.map(whole, tree)

@@ -1,0 +1,45 @@
+"""Random keys.
+
+On the CPU each use of JAX's default Threefry generator compiles to a loop of its own.
+Philox compiles in less than half the time and runs four times as fast.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+from .._errors import SettingError
+
+_GENERATOR = "philox4x32"
+
+
+def key_words(key: object) -> UInt32[Array, " 2"]:
+    """The bits of a user's key, old-style or typed."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            words = jr.key_data(key)  # pyright: ignore[reportArgumentType]
+            return words if words.shape == (2,) else jr.bits(key, (2,), jnp.uint32)  # pyright: ignore[reportArgumentType]
+    elif dtype == jnp.uint32 and shape == (2,):
+        return jnp.asarray(key)
+    raise SettingError(
+        f"`key` must be one JAX random key, such as jax.random.key(0), but is {key!r}. "
+        "To run with several keys, use jax.vmap."
+    )
+
+
+def from_words(words: UInt32[Array, "*batch 2"]) -> PRNGKeyArray:
+    return jr.wrap_key_data(words, impl=_GENERATOR)  # pyright: ignore[reportArgumentType]
+
+
+def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
+    """For samplers such as `jax.random.poisson`, which take no other kind of key."""
+    return jr.wrap_key_data(jr.key_data(key), impl="threefry2x32")  # pyright: ignore[reportArgumentType]
+
+
+@functools.cache
+def example_key() -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(from_words, jax.ShapeDtypeStruct((2,), jnp.uint32))

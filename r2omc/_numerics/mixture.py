@@ -1,0 +1,109 @@
+"""A Gaussian mixture, fitted to points by a few steps of expectation-maximisation."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+from jaxtyping import Array, Float
+
+from .._types import Count
+from .statistics import finite_or, log_total, spread_out
+
+_STEPS = 5  # A fit that only proposes need not converge.
+_CANDIDATES = 128  # Few enough that first centres are rarely outliers.
+_JITTER = 1e-5  # Relative; keeps a covariance positive in single precision.
+
+
+class Mixture(eqx.Module):
+    """Σ_k weight_k N(mean_k, factor_k factor_kᵀ), with whitener_k = factor_k⁻¹."""
+
+    log_weights: Float[Array, " components"]
+    means: Float[Array, "components params"]
+    factors: Float[Array, "components params params"]
+    whiteners: Float[Array, "components params params"]
+
+    def log_joint(self, points: Float[Array, "n params"]) -> Array:
+        """Log weight times density, with axes (components, points)."""
+        white = self.whiteners @ (points.T - self.means[:, :, None])
+        diagonal = jnp.abs(jnp.diagonal(self.whiteners, axis1=1, axis2=2))
+        offset = self.log_weights + jnp.log(diagonal / math.sqrt(2 * math.pi)).sum(1)
+        return offset[:, None] - 0.5 * (white**2).sum(axis=1)
+
+    def log_prob(self, points: Float[Array, "n params"]) -> Float[Array, " n"]:
+        return log_total(self.log_joint(points), axis=0)
+
+    def widened(self, by: Array | float) -> "Mixture":
+        factors, whiteners = self.factors * by, self.whiteners / by
+        return Mixture(self.log_weights, self.means, factors, whiteners)
+
+
+def _inverse(factor: Array) -> Array:
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
+    return jsl.solve_triangular(factor, identity, lower=True)
+
+
+def _maximise(points: Array, shares: Array) -> Mixture:
+    """Components from each one's share of each point."""
+    dim = points.shape[1]
+    counts = shares.sum(axis=1)
+    shares = shares / (counts[:, None] + _JITTER)
+    means = shares @ points
+    centred = points.T - means[:, :, None]
+    scatter = (centred * shares[:, None, :]) @ centred.mT
+    # A component with few points borrows its shape from the others, but not its size:
+    # a narrow mode must stay narrow beside a wide one.
+    sizes = jnp.trace(scatter, axis1=1, axis2=2)[:, None, None] + _JITTER**3
+    counts = counts[:, None, None]
+    shape = (counts / counts.sum() * scatter / sizes).sum(axis=0)
+    borrowed = (dim**2 / 4) / (counts + dim**2 / 4)
+    covariance = (1 - borrowed) * scatter + borrowed * sizes * shape
+    covariance += _JITTER * jnp.eye(dim) * (covariance + _JITTER * sizes)
+    factors = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
+    factors = finite_or(factors, jnp.eye(dim))
+    return Mixture(
+        jnp.log(counts / counts.sum()).ravel(), means, factors, _inverse(factors)
+    )
+
+
+def fit_mixture(
+    points: Float[Array, "n params"],
+    size: int,
+    used: Count | None = None,
+    steps: int = _STEPS,
+) -> Mixture:
+    """Fit `size` components, of which only the first `used` get any weight."""
+    count, dim = points.shape
+    origin = points[0] + (points - points[0]).mean(axis=0)
+    centred = points - origin
+    limits = jnp.finfo(points.dtype)
+    resolution = limits.eps * jnp.abs(origin) + math.sqrt(limits.tiny) / limits.eps
+
+    scaled = centred / (jnp.abs(centred).mean(axis=0) + resolution)
+    candidates = scaled[:: max(count // _CANDIDATES, 1)]
+    centres = candidates[spread_out(candidates, jnp.ones(len(candidates), bool), size)]
+    gaps = ((scaled.T - centres[:, :, None]) ** 2).sum(axis=1)
+    if used is not None:
+        gaps = jnp.where(jnp.arange(size)[:, None] < used, gaps, jnp.inf)
+    shares = jax.nn.one_hot(gaps.argmin(axis=0), size, axis=0, dtype=points.dtype)
+
+    # QR resolves ridges a thousand times narrower than a covariance matrix can.
+    stacked = jnp.vstack([centred / math.sqrt(count), jnp.diag(resolution)])
+    frame = jnp.linalg.qr(stacked, mode="r").T
+    inverse = _inverse(frame)
+    white = centred @ inverse.T
+
+    def step(_: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+        mixture = _maximise(white, state[1])
+        return mixture, jax.nn.softmax(mixture.log_joint(white), axis=0)
+
+    square = jnp.zeros((size, dim, dim))
+    blank = Mixture(jnp.zeros(size), jnp.zeros((size, dim)), square, square)
+    fitted, _ = jax.lax.fori_loop(0, steps, step, (blank, shares))
+    return Mixture(
+        fitted.log_weights,
+        origin + fitted.means @ frame.T,
+        frame @ fitted.factors,
+        fitted.whiteners @ inverse,
+    )

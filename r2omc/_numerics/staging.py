@@ -1,0 +1,200 @@
+"""Split a function into work that can be done now and work that needs its arguments.
+
+XLA does not move a simulator's random draws out of an optimiser's loop, nor its ODE
+solve out of a loop over the noise. `stage` does. The result is a PyTree whose leaves
+are all the arrays that the function closed over, so it can also cross `custom_jvp` and
+`custom_vmap`, which reject closures.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal, jaxprs_in_params
+
+_ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atanh broadcast_in_dim cbrt clamp
+    convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 ge gt
+    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow reshape
+    rsqrt select_n sign sin sinh sqrt square squeeze sub tan tanh""".split()  # noqa: SIM905
+)
+_CALLS = frozenset({"jit", "custom_jvp_call"})
+
+
+class _Slot:
+    """A value that is not known yet."""
+
+
+@dataclass(eq=False)
+class _Step:
+    equation: Any
+    inputs: list
+    outputs: list[_Slot]
+
+
+@dataclass(eq=False)
+class _Program:
+    constants: list[_Slot]
+    arguments: list[list[_Slot]]
+    steps: list[_Step]
+    results: list
+    structure: Any
+
+
+def _bind(equation: Any, inputs: list) -> list:
+    primitive = equation.primitive
+    result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def _without_raising(equation: Any) -> Any:
+    """For `eqx.error_if`, a jaxpr that gives NaN instead. Otherwise `None`.
+
+    diffrax raises this way when a solve runs out of steps. That is one failed run among
+    thousands, and must not end the inference.
+    """
+    if equation.params.get("name") != "branched_error_if_impl":
+        return None
+    inputs, count = [v.aval for v in equation.invars], len(equation.outvars)
+    real = [jnp.issubdtype(aval.dtype, jnp.floating) for aval in inputs[:count]]
+    if not any(real) or len(inputs) <= count or inputs[count].dtype != bool:
+        return None
+
+    def lenient(*values: Any) -> list:
+        failed = values[count].any()
+        pairs = zip(values, real, strict=False)
+        return [jnp.where(failed, jnp.nan, x) if is_real else x for x, is_real in pairs]
+
+    return jax.make_jaxpr(lenient)(*inputs)
+
+
+def _split(closed: Any, arguments: list, steps: list[_Step]) -> list:
+    """Evaluate the equations whose inputs are known, and append the rest to `steps`."""
+    jaxpr = closed.jaxpr
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+    values = dict(zip(variables, [*closed.consts, *arguments], strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        inputs = [read(variable) for variable in equation.invars]
+        pending = [isinstance(value, _Slot) for value in inputs]
+        if not any(pending):
+            outputs = _bind(equation, inputs)
+        elif (lenient := _without_raising(equation)) is not None:
+            outputs = _split(lenient, inputs, steps)
+        elif equation.primitive.name == "jit":
+            outputs = _split(equation.params["jaxpr"], inputs, steps)
+        else:
+            outputs = [_Slot() for _ in equation.outvars]
+            steps.append(_Step(equation, inputs, outputs))
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _slots(values: list) -> set[_Slot]:
+    return {value for value in values if isinstance(value, _Slot)}
+
+
+def _prune(steps: list[_Step], results: list) -> list[_Step]:
+    needed, kept = _slots(results), []
+    for step in reversed(steps):
+        if step.equation.effects or needed.intersection(step.outputs):
+            needed |= _slots(step.inputs)
+            kept.append(step)
+    return kept[::-1]
+
+
+def _nested(equation: Any) -> Iterator[Any]:
+    yield equation
+    for jaxpr in jaxprs_in_params(equation.params):
+        for inner in jaxpr.eqns:
+            yield from _nested(inner)
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+class Staged(eqx.Module):
+    """What is left of a function once its argument-free work is done."""
+
+    constants: list
+    program: _Program = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        program = self.program
+        values = dict(zip(program.constants, self.constants, strict=True))
+        for slots, argument in zip(program.arguments, arguments, strict=True):
+            values.update(zip(slots, jax.tree.leaves(argument), strict=True))
+
+        def read(items: list) -> list:
+            return [values[item] if isinstance(item, _Slot) else item for item in items]
+
+        for step in program.steps:
+            outputs = _bind(step.equation, read(step.inputs))
+            values.update(zip(step.outputs, outputs, strict=True))
+        return jax.tree.unflatten(program.structure, read(program.results))
+
+    def _equations(self) -> Iterator[Any]:
+        for step in self.program.steps:
+            yield from _nested(step.equation)
+
+    def uses(self, argument: int) -> bool:
+        """Whether the result is computed from the argument at this position."""
+        readers = [step.inputs for step in self.program.steps] + [self.program.results]
+        slots = set(self.program.arguments[argument])
+        return any(slots & _slots(inputs) for inputs in readers)
+
+    @property
+    def has_forward_mode(self) -> bool:
+        return all(e.primitive.name != "custom_vjp_call" for e in self._equations())
+
+    @property
+    def has_reverse_mode(self) -> bool:
+        loops = any(e.primitive.name == "while" for e in self._equations())
+        return not loops or not self.has_forward_mode
+
+    @property
+    def calls_host(self) -> bool:
+        return any("callback" in e.primitive.name for e in self._equations())
+
+    @property
+    def footprint(self) -> int:
+        """The number of elements in the largest intermediate array."""
+        return max((_size(v) for e in self._equations() for v in e.outvars), default=1)
+
+    def is_elementwise(self, size: int) -> bool:
+        """Whether element i of the result depends on element i of the argument alone."""
+        return all(
+            _size(output) == size
+            for step in self.program.steps
+            for output in step.equation.outvars
+        ) and all(
+            e.primitive.name in _ELEMENTWISE | _CALLS
+            and (e.primitive.name != "reshape" or e.params["dimensions"] is None)
+            for e in self._equations()
+        )
+
+
+def stage(fn: Callable, *examples: Any) -> Staged:
+    """Do now whatever in `fn` does not depend on its arguments."""
+    closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*examples)
+    arguments = [[_Slot() for _ in jax.tree.leaves(example)] for example in examples]
+    steps: list[_Step] = []
+    results = _split(closed, [slot for slots in arguments for slot in slots], steps)
+    steps = _prune(steps, results)
+
+    constants: dict[int, tuple[_Slot, Any]] = {}
+    for values in [*(step.inputs for step in steps), results]:
+        for index, value in enumerate(values):
+            if isinstance(value, jax.Array):
+                values[index] = constants.setdefault(id(value), (_Slot(), value))[0]
+    slots = [slot for slot, _ in constants.values()]
+    program = _Program(slots, arguments, steps, results, jax.tree.structure(shapes))
+    return Staged([value for _, value in constants.values()], program)

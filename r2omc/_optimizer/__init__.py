@@ -1,0 +1,1 @@
+"""Optimizers: for each seed, the parameters that come closest to the data."""

@@ -1,0 +1,201 @@
+"""Find every root of every seed.
+
+With one start for each seed, a mode would be weighted by the size of its basin. So each
+seed starts again from the other seeds' optimum that is farthest from anywhere it has
+been. A few scouts go first, and the rest follow only if the scouts found new roots.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._numerics.execution import select
+from .._numerics.statistics import robust_scale, spread_out
+from .._problem.model import DENSE_LIMIT
+from .._problem.objective import Solution
+from .._problem.problem import Problem
+from .._problem.stages import Optima, Seeds
+from .._types import Count, Flag, Position, Scalar
+
+_SCOUTS = 256  # They see a root that one seed in a hundred has missed.
+_ANCHORS, _ANCHOR_CANDIDATES = 64, 1024
+_PATIENCE = 2  # Fruitless restarts in a row that end the search.
+# Relative to the spread of the optima: the error of a root, and the gap between two.
+_ROOT_ERROR, _SAME_ROOT = 0.01, 0.03
+_UNSETTLED = 0.02  # The share of roots that may be missing from a complete search.
+_MATCHED = 1e-6  # Of the noise's distance: an optimum this close reproduces the data.
+
+
+class _Search(eqx.Module):
+    best: Solution
+    roots: Float[Array, "seeds slots params"]  # NaN in a slot without a new root.
+    log_chosen: Float[Array, " seeds"]
+    log_total: Float[Array, " seeds"]
+    anchors: Float[Array, "anchors params"]
+    gaps: Float[Array, "seeds anchors"]  # From each anchor to the places visited.
+    restart: Count
+    scouting: Flag
+    fruitless: Count
+    evaluations: Scalar
+
+
+def _spread(positions: Array) -> Position:
+    """The scale of the optima, floored where an output has no noise."""
+    spread = robust_scale(positions)
+    return spread + 1e-4 * spread.max()
+
+
+def _is_root(solutions: Solution, spread: Position) -> Bool[Array, " seeds"]:
+    rounding = 4 * jnp.finfo(spread.dtype).eps * jnp.abs(solutions.position)
+    close = jnp.abs(solutions.error) <= _ROOT_ERROR * spread + rounding
+    return solutions.regular & close.all(axis=1)
+
+
+def _plausible(solutions: Solution) -> Array:
+    """The positions that look like roots on the prior's scale, and NaN elsewhere."""
+    near = _is_root(solutions, jnp.ones(solutions.position.shape[1]))
+    return jnp.where(near[:, None], solutions.position, jnp.nan)
+
+
+def _choose_anchors(solutions: Solution, is_root: Array, spread: Position) -> Array:
+    positions, is_root = (
+        solutions.position[:_ANCHOR_CANDIDATES],
+        is_root[:_ANCHOR_CANDIDATES],
+    )
+    valid = is_root | (
+        ~is_root.any() & (solutions.distance[:_ANCHOR_CANDIDATES] < jnp.inf)
+    )
+    return positions[spread_out(positions / spread, valid, _ANCHORS)]
+
+
+def _absorb(
+    search: _Search, found: Solution, active: Array, problem: Problem, key: PRNGKeyArray
+) -> tuple[_Search, Bool[Array, " seeds"]]:
+    """Record one pass. Each seed keeps one root, picked in proportion to its weight."""
+    first = search.restart == 0
+    had_root = search.log_total > -jnp.inf
+    spread = _spread(
+        jnp.where(had_root[:, None], search.best.position, _plausible(found))
+    )
+    is_root = active & problem.is_square & _is_root(found, spread)
+    rounding = 16 * jnp.finfo(spread.dtype).eps * jnp.abs(search.roots)
+    gaps = jnp.abs(search.roots - found.position[:, None]) - rounding
+    is_new = is_root & ~(gaps <= _SAME_ROOT * spread).all(axis=2).any(axis=1)
+
+    log_weight = jax.vmap(problem.model.log_prior)(found.position) + found.log_det()
+    log_weight = jnp.where(is_new, jnp.maximum(log_weight, -1e30), -jnp.inf)
+    log_total = jnp.logaddexp(search.log_total, log_weight)
+    picked = is_new & (jr.uniform(key, is_new.shape) <= jnp.exp(log_weight - log_total))
+    closer = active & ~had_root & (first | (found.distance < search.best.distance))
+
+    spread = jnp.where(spread > 0, spread, 1)
+    anchors = jax.lax.cond(
+        first, lambda: _choose_anchors(found, is_root, spread), lambda: search.anchors
+    )
+    reach = (((found.position[:, None] - anchors) / spread) ** 2).sum(axis=2)
+    slot = jnp.where(is_new[:, None], found.position, search.roots[:, search.restart])
+    return dataclasses.replace(
+        search,
+        best=select(picked | closer, found, search.best),
+        roots=search.roots.at[:, search.restart].set(slot),
+        log_chosen=jnp.where(picked, log_weight, search.log_chosen),
+        log_total=log_total,
+        anchors=anchors,
+        gaps=jnp.where(active[:, None], jnp.fmin(search.gaps, reach), search.gaps),
+        evaluations=search.evaluations
+        + found.evaluations.sum(where=active, dtype=float),
+    ), is_new
+
+
+def _blank(count: int, dim: int, slots: int) -> _Search:
+    positions, no = jnp.zeros((count, dim)), jnp.zeros(count, bool)
+    infinite, zero = jnp.full(count, jnp.inf), jnp.zeros((), jnp.int32)
+    whitener = jnp.zeros((count, dim, dim))
+    return _Search(
+        best=Solution(
+            positions, infinite, whitener, positions, no, no, no.astype(jnp.int32)
+        ),
+        roots=jnp.full((count, slots, dim), jnp.nan),
+        log_chosen=-infinite,
+        log_total=-infinite,
+        anchors=jnp.zeros((_ANCHORS, dim)),
+        gaps=jnp.full((count, _ANCHORS), jnp.inf),
+        restart=zero,
+        scouting=jnp.array(False),
+        fruitless=zero,
+        evaluations=jnp.zeros(()),
+    )
+
+
+def without_roots(seeds: Seeds, solutions: Solution) -> Optima:
+    """Optima of a problem that has no isolated roots."""
+    no, evaluations = jnp.zeros(len(seeds), bool), solutions.evaluations
+    spent = evaluations.sum(where=seeds.active, dtype=float)
+    return Optima(seeds, solutions, no, jnp.zeros(len(seeds)), jnp.array(False), spent)
+
+
+def find_optima(
+    minimise: Callable,
+    max_restarts: int,
+    problem: Problem,
+    seeds: Seeds,
+    key: PRNGKeyArray,
+) -> Optima:
+    model, index = problem.model, jnp.arange(len(seeds))
+    from_prior = model.prior_draws[index % len(model.prior_draws)]
+
+    def solve(starts: Array, active: Array) -> Solution:
+        return model.execution.map(
+            lambda item: minimise(
+                seeds.objective(problem, item[0]), item[1], seeds.rough
+            ),
+            (index, starts),
+            footprint=model.footprint * (model.dim if model.dim <= DENSE_LIMIT else 1),
+            most=_SCOUTS,
+            active=active,
+        )
+
+    if not problem.may_be_square:
+        return without_roots(seeds, solve(from_prior, seeds.active))
+
+    def one_pass(search: _Search) -> _Search:
+        first = search.restart == 0
+        active = seeds.active & (first | ((index < _SCOUTS) == search.scouting))
+        anchor = search.gaps.argmax(axis=1)
+        found = solve(jnp.where(first, from_prior, search.anchors[anchor]), active)
+        tried = (~first & active)[:, None] & (jnp.arange(_ANCHORS) == anchor[:, None])
+        search = dataclasses.replace(search, gaps=jnp.where(tried, -1, search.gaps))
+        pass_key = jr.fold_in(key, search.restart)
+        search, is_new = _absorb(search, found, active, problem, pass_key)
+        follow = search.scouting & is_new.any()
+        return dataclasses.replace(
+            search,
+            restart=search.restart + ~follow,
+            scouting=~follow,
+            fruitless=jnp.where(search.scouting & ~follow, search.fruitless + 1, 0),
+        )
+
+    def unfinished(search: _Search) -> Flag:
+        promising = problem.is_square & ~seeds.rough & (search.fruitless < _PATIENCE)
+        return (search.restart == 0) | (promising & (search.restart <= max_restarts))
+
+    blank = _blank(len(seeds), model.dim, max_restarts + 1)
+    search = jax.lax.while_loop(unfinished, one_pass, blank)
+
+    best, is_root = search.best, search.log_total > -jnp.inf
+    degenerate = ~best.regular & (best.distance <= _MATCHED * problem.noise_distance)
+    unsettled = seeds.active & ~is_root & (~best.converged | degenerate)
+    exhausted = search.fruitless >= min(_PATIENCE, max(max_restarts, 1))
+    return Optima(
+        seeds=seeds,
+        solutions=best,
+        is_root=is_root,
+        log_multiplicity=jnp.where(is_root, search.log_total - search.log_chosen, 0),
+        complete=exhausted & (unsettled.sum() <= _UNSETTLED * is_root.sum()),
+        evaluations=search.evaluations,
+    )

@@ -1,0 +1,1 @@
+"""The pipeline: the eight components, run in order."""

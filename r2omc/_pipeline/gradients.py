@@ -1,0 +1,166 @@
+"""Derivatives of the answer, not of the iterations that found it.
+
+A root of the first pass moves with the data and the model by the implicit function
+theorem. A refined particle stays put, and its log weight takes the derivative of the log
+target. None of this is traced unless the pipeline is differentiated.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._errors import SettingError
+from .._numerics.keys import from_words
+from .._numerics.linalg import linearise, solve
+from .._numerics.statistics import finite_or, log_total
+from .._problem.model import Model
+from .._problem.problem import Problem
+from .._problem.stages import Population, Regions
+from .._status import Path
+from .._types import LogWeights, Position, Positions, Scalar
+
+_EDGE_WIDTH = 0.7  # In posterior standard deviations; balances bias against noise.
+
+
+class Solved(eqx.Module):
+    """Everything that inference produced, with no derivatives attached."""
+
+    problem: Problem
+    regions: Regions
+    population: Population
+    likelihood: Any = None
+    has_roots: bool = eqx.field(static=True, default=False)
+
+
+def _is_cut_off(model: Model, position: Position) -> Array:
+    """For each bound: whether the prior's density stays positive right up to it."""
+
+    def side(index: int) -> Array:
+        edge = position
+        for _ in range(3):
+            edge = model.advance(edge, jnp.full_like(edge, (2 * index - 1) * 1e6))
+        edge = jnp.where(jnp.isfinite(model.gaps(position)[index]), edge, position)
+        rate = jax.jvp(
+            lambda z: jnp.log(model.gaps(z)[index]), (edge,), (jnp.ones_like(edge),)
+        )[1]
+        return jnp.abs(jax.grad(model.log_prior)(edge) / rate - 1) < 0.1
+
+    return jnp.stack([side(0), side(1)])
+
+
+def _flux(model: Model, roots: Positions, log_weights: LogWeights) -> LogWeights:
+    """The weight gained as roots cross the prior's bounds, which moving roots miss.
+
+    A kernel extrapolates density × speed to each bound from the roots beside it.
+    """
+    gaps = finite_or(jax.vmap(model.gaps)(roots), 0)
+    still = jax.lax.stop_gradient(gaps)
+    weights = jnp.exp(log_weights - log_total(log_weights))
+    centred = still - jnp.tensordot(weights, still, 1)
+    width = _EDGE_WIDTH * jnp.sqrt(jnp.tensordot(weights, centred**2, 1))
+    frozen, inside = jax.lax.stop_gradient((model, roots[weights.argmax()]))
+    near = _is_cut_off(frozen, inside) & (still < width)
+    return (jnp.where(near, (4 - 6 * still / width) / width, 0) * gaps).sum(axis=(1, 2))
+
+
+def _moving_roots(
+    problem: Problem, population: Population
+) -> tuple[Positions, LogWeights]:
+    model, columns = problem.model, problem.columns(problem.model.dim)
+    forward = model.simulate.has_forward_mode
+
+    def one(item: tuple) -> tuple[Position, Scalar]:
+        def residual(position: Position) -> Array:
+            return (
+                model.simulate(position, from_words(item[1])) - problem.observed[0]
+            )[columns]
+
+        value, jacobian = linearise(residual, item[0], forward)
+        step = solve(jax.lax.stop_gradient(jacobian), value)[0]
+        root = item[0] - (step - jax.lax.stop_gradient(step))
+        log_det = solve(linearise(residual, root, forward)[1], value)[1]
+        return root, model.log_prior(root) - log_det
+
+    items, footprint = (
+        (population.positions, population.words),
+        model.footprint * model.dim,
+    )
+    roots, log_weights = model.execution.map(
+        jax.checkpoint(one), items, footprint=footprint
+    )  # pyright: ignore[reportPrivateImportUsage]
+    log_weights += _flux(model, roots, population.log_weights)
+    return roots, log_weights * jnp.where(population.report.exact, 1, jnp.nan)
+
+
+def _fixed_particles(
+    problem: Problem, solved: Solved, likelihood: Any
+) -> tuple[Positions, LogWeights]:
+    def log_target(item: tuple) -> Scalar:
+        estimate = likelihood.estimate(
+            problem, solved.regions, item[0], from_words(item[1])
+        )
+        return problem.model.log_prior(item[0]) + estimate.log_likelihood
+
+    population, footprint = (
+        solved.population,
+        likelihood.footprint(problem, solved.regions),
+    )
+    items = population.positions, population.words
+    log_targets = problem.model.execution.map(
+        jax.checkpoint(log_target),  # pyright: ignore[reportPrivateImportUsage]
+        items,
+        footprint=footprint,
+        most=512,
+        active=population.log_weights > -jnp.inf,
+    )
+    return population.positions, log_targets
+
+
+def _surrogate(
+    live: tuple[Model, Array], solved: Solved
+) -> tuple[Positions, LogWeights]:
+    """Positions and log weights whose derivatives, but not values, are the true ones."""
+    model, observed = live
+    problem = dataclasses.replace(
+        solved.problem, model=model, observed=finite_or(observed, 0)
+    )
+    likelihood = solved.likelihood and solved.likelihood.differentiable()
+    if likelihood is None and not solved.has_roots:
+        raise SettingError(
+            "This pipeline's weights are step functions, with no useful derivative. Use "
+            "the default proposal and weighter, or jax.lax.stop_gradient on its inputs."
+        )
+    if likelihood is None:
+        return _moving_roots(problem, solved.population)
+    if not solved.has_roots:
+        return _fixed_particles(problem, solved, likelihood)
+    return jax.lax.cond(
+        solved.population.report.path == Path.REGIONS.value,
+        lambda: _moving_roots(problem, solved.population),
+        lambda: _fixed_particles(problem, solved, likelihood),
+    )
+
+
+@eqx.filter_custom_jvp
+def attach_gradients(
+    live: tuple[Model, Array], solved: Solved
+) -> tuple[Positions, LogWeights]:
+    """The population's positions and log weights, as functions of the model and data."""
+    return solved.population.positions, solved.population.log_weights
+
+
+@attach_gradients.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    live, solved = primals
+    _, derivatives = eqx.filter_jvp(
+        lambda x: _surrogate(x, solved), (live,), (tangents[0],)
+    )
+    values = attach_gradients(live, solved)
+    return values, tuple(
+        jnp.zeros_like(value) if slope is None else slope
+        for value, slope in zip(values, derivatives, strict=True)
+    )

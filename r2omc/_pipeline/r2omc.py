@@ -1,0 +1,291 @@
+"""The public pipeline."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.random as jr
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, PyTree
+
+from .._distance import AbstractDistance, ScaledEuclidean, SquaredEuclidean
+from .._errors import ModelError, SettingError, check_count, check_range
+from .._mask import AbstractMask, DependenceMask, GradientMask
+from .._numerics.execution import is_tracing
+from .._numerics.keys import from_words, key_words
+from .._optimizer.base import AbstractOptimizer
+from .._optimizer.levenberg_marquardt import LevenbergMarquardt
+from .._optimizer.wrappers import OptaxOptimizer
+from .._posterior.diagnostics import check
+from .._posterior.posterior import Posterior, Record
+from .._prior.base import AbstractPrior
+from .._prior.convert import as_prior
+from .._problem.data import read_observations
+from .._problem.signature import dimension, output_shapes, run_simulator
+from .._proposal.base import AbstractProposal
+from .._proposal.mixture import RegionMixture
+from .._proposal.tempered import TemperedProposal
+from .._region.base import AbstractRegionBuilder
+from .._region.builders import Hyperbox, JacobianEllipsoid, LineSearch
+from .._region.tolerance import Tolerance
+from .._simulator import AbstractSimulator, as_simulator
+from .._weighter.automatic import AutoWeighter
+from .._weighter.base import AbstractWeighter
+from .._weighter.regions import AcceptanceCount, RegionCount
+from . import algorithm
+from .memory import check_memory
+
+_KINDS = {
+    "distance": AbstractDistance,
+    "mask": AbstractMask,
+    "optimizer": AbstractOptimizer,
+    "region_builder": AbstractRegionBuilder,
+    "proposal": AbstractProposal,
+    "weighter": AbstractWeighter,
+}
+_FEW_PARAMETERS = 5  # Beyond this, a ball fills under a tenth of its box.
+
+
+class R2OMC(eqx.Module):
+    """Infers a simulator's parameters from observations. Nothing needs tuning.
+
+    Args:
+        simulator: A function or module `(theta, key) -> output`, or a `NoiseSimulator`.
+        prior: A distrax or NumPyro distribution, an `AbstractPrior`, or a PyTree of them.
+        distance: By default `ScaledEuclidean()`.
+        mask: By default `DependenceMask()`.
+        optimizer: By default `LevenbergMarquardt()`.
+        region_builder: By default `JacobianEllipsoid()`.
+        proposal: By default `TemperedProposal()`.
+        weighter: By default `AutoWeighter()`.
+        num_seeds: Optimisation problems. By default 4,096, and half that above 32
+            parameters.
+        allow_missing: Whether NaN in the observations marks a missing value.
+        key: The key that a call uses unless it is given another.
+        unconstrained: Whether to optimise in the prior's unconstrained, unit-free
+            coordinates. The paper works on θ itself.
+        chunk_size: The most seeds or particles that a device works on at once. It bounds
+            the memory, and changes results only by rounding.
+        max_memory: In gigabytes. A request estimated to need more is refused.
+        mesh: A `jax.sharding.Mesh` across which seeds and particles are split.
+        progress: Whether to print progress, compilation included, to standard error.
+    """
+
+    simulator: AbstractSimulator
+    prior: AbstractPrior
+    distance: AbstractDistance
+    mask: AbstractMask
+    optimizer: AbstractOptimizer
+    region_builder: AbstractRegionBuilder
+    proposal: AbstractProposal
+    weighter: AbstractWeighter
+    key: Array
+    num_seeds: int | None = eqx.field(static=True)
+    allow_missing: bool = eqx.field(static=True)
+    unconstrained: bool = eqx.field(static=True)
+    chunk_size: int | None = eqx.field(static=True)
+    max_memory: float = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+    progress: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        simulator: Any,
+        prior: Any,
+        *,
+        distance: Any = None,
+        mask: Any = None,
+        optimizer: Any = None,
+        region_builder: Any = None,
+        proposal: Any = None,
+        weighter: Any = None,
+        num_seeds: Any = None,
+        allow_missing: Any = False,
+        key: Any = None,
+        unconstrained: Any = True,
+        chunk_size: Any = None,
+        max_memory: Any = 16.0,
+        mesh: Any = None,
+        progress: Any = False,
+    ):
+        self.prior = as_prior(prior)
+        self.simulator = as_simulator(simulator)
+        self.distance = ScaledEuclidean() if distance is None else distance
+        self.mask = DependenceMask() if mask is None else mask
+        self.optimizer = LevenbergMarquardt() if optimizer is None else optimizer
+        self.region_builder = (
+            JacobianEllipsoid() if region_builder is None else region_builder
+        )
+        self.proposal = TemperedProposal() if proposal is None else proposal
+        self.weighter = AutoWeighter() if weighter is None else weighter
+        self.key = (
+            jax.device_put(np.zeros(2, np.uint32)) if key is None else key_words(key)
+        )
+        self.num_seeds, self.chunk_size = num_seeds, chunk_size
+        self.allow_missing, self.unconstrained = allow_missing, unconstrained
+        self.max_memory, self.mesh, self.progress = max_memory, mesh, progress
+
+        for name, kind in _KINDS.items():
+            if not isinstance(value := getattr(self, name), kind):
+                raise ModelError(
+                    f"`{name}` must be an instance of a subclass of r2omc.{kind.__name__}, "
+                    f"but is {value!r:.80}."
+                )
+        for name in ("allow_missing", "unconstrained", "progress"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise SettingError(f"`{name}` must be True or False, but is {value!r}.")
+        if num_seeds is not None:
+            check_count("num_seeds", num_seeds, least=2)
+        if chunk_size is not None:
+            check_count("chunk_size", chunk_size)
+        check_range("max_memory", max_memory)
+        if mesh is not None and not isinstance(mesh, Mesh):
+            raise SettingError(
+                "`mesh` must be a jax.sharding.Mesh, as from jax.make_mesh."
+            )
+        output_shapes(self.simulator, self.prior)
+
+    @classmethod
+    def paper(
+        cls,
+        simulator: Any,
+        prior: Any,
+        *,
+        num_seeds: Any = 1000,
+        num_draws: Any = 8192,
+        mask_threshold: Any = None,
+        mask_samples: Any = 50,
+        learning_rate: Any = 0.1,
+        num_steps: Any = 200,
+        keep_fraction: Any = None,
+        keep_below: Any = None,
+        tolerance: Any = None,
+        step_size: Any = 0.1,
+        max_line_steps: Any = 100,
+        refinements: Any = None,
+        boxes_stand_in: bool | None = None,
+        **options: Any,
+    ) -> "R2OMC":
+        """The paper's Algorithms 1 and 2.
+
+        Args:
+            simulator: As for `R2OMC`.
+            prior: As for `R2OMC`.
+            num_seeds: S, for each observation.
+            num_draws: P.
+            mask_threshold: τ. By default machine precision.
+            mask_samples: The prior draws, and the seeds, of the gradient test.
+            learning_rate: Adam's.
+            num_steps: Adam's.
+            keep_fraction: The share of seeds to keep. By default 0.8.
+            keep_below: Instead, the greatest optimised distance to keep.
+            tolerance: ε. By default twice the worst kept distance, with a floor.
+            step_size: η, of the line search.
+            max_line_steps: L.
+            refinements: R. By default as many as give each box a width.
+            boxes_stand_in: Whether boxes replace the simulator in the weights. By default
+                they do above five parameters.
+            **options: Any other argument of `R2OMC`, to replace a part.
+        """
+        import optax
+
+        check_range("learning_rate", learning_rate)
+        prior = as_prior(prior)
+        if boxes_stand_in is None:
+            boxes_stand_in = dimension(prior) > _FEW_PARAMETERS
+        if keep_fraction is None and keep_below is None:
+            keep_fraction = 0.8
+        rule = Tolerance(tolerance, keep_fraction, keep_below)
+        parts = {
+            "distance": SquaredEuclidean(),
+            "mask": GradientMask(mask_threshold, mask_samples, mask_samples),
+            "optimizer": OptaxOptimizer(
+                optax.adam(learning_rate), num_steps, max_restarts=0
+            ),
+            "region_builder": Hyperbox(
+                LineSearch(step_size, max_line_steps, refinements), tolerance=rule
+            ),
+            "proposal": RegionMixture(num_draws),
+            "weighter": RegionCount() if boxes_stand_in else AcceptanceCount(),
+            "unconstrained": False,
+        }
+        return cls(simulator, prior, num_seeds=num_seeds, **(parts | options))
+
+    def __call__(self, observed: Any, *, key: Any = None) -> Posterior:
+        """The posterior, given one output or a leading axis of independent ones."""
+        return self._infer(observed, key, None)
+
+    def update(
+        self, posterior: Posterior, observed: Any, *, key: Any = None
+    ) -> Posterior:
+        """The posterior given more observations. Only the new ones are optimised."""
+        if not isinstance(posterior, Posterior) or posterior.log_weights.ndim > 1:
+            raise SettingError(
+                "Call `update(posterior, observed)`, with one posterior."
+            )
+        if not is_tracing():
+            check(posterior.diagnostics)
+        if posterior._record.optima.shape[1] != dimension(as_prior(self.prior)):
+            raise SettingError(
+                "The posterior has other parameters than this pipeline's prior."
+            )
+        return self._infer(observed, key, posterior._record)
+
+    def compute_mask(self, *, key: Any = None) -> PyTree:
+        """The mask, which needs no data, in the structure of one output."""
+        return _mask(self._converted(), self._words(key))
+
+    def predict(self, posterior: Posterior, key: Any, count: int) -> PyTree:
+        """`count` outputs from the posterior predictive distribution."""
+        words = key_words(key)
+        return _simulate(
+            as_simulator(self.simulator), posterior.sample(words, count), words, count
+        )
+
+    def _converted(self) -> "R2OMC":
+        """`eqx.tree_at` may have put in a plain function or distribution."""
+        if isinstance(self.simulator, AbstractSimulator) and isinstance(
+            self.prior, AbstractPrior
+        ):
+            return self
+        return dataclasses.replace(self)
+
+    def _words(self, key: Any) -> Array:
+        return key_words(self.key if key is None else key)
+
+    def _read(
+        self, observed: Any, earlier: Record | None = None
+    ) -> tuple["R2OMC", PyTree]:
+        pipeline = self._converted()
+        shapes = output_shapes(pipeline.simulator, pipeline.prior)
+        data = read_observations(observed, shapes, self.allow_missing)
+        count = len(jax.tree.leaves(data)[0]) + (
+            0 if earlier is None else len(earlier.observed)
+        )
+        outputs = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
+        check_memory(pipeline, count, outputs)
+        return pipeline, data
+
+    def _infer(self, observed: Any, key: Any, earlier: Record | None) -> Posterior:
+        pipeline, data = self._read(observed, earlier)
+        return algorithm.infer(pipeline, data, self._words(key), earlier)
+
+
+@eqx.filter_jit
+def _mask(pipeline: R2OMC, words: Array) -> PyTree:
+    model = algorithm.prepare(pipeline, words)
+    return model.structured(algorithm.find_mask(pipeline, model, words)[1])
+
+
+@eqx.filter_jit
+def _simulate(
+    simulator: AbstractSimulator, draws: PyTree, words: Array, count: int
+) -> PyTree:
+    # Flipped, so that the simulations do not share their bits with the choice of draws.
+    keys = jr.split(from_words(~words), count)
+    return jax.vmap(lambda theta, key: run_simulator(simulator, theta, key))(
+        draws, keys
+    )

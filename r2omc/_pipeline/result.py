@@ -1,0 +1,127 @@
+"""Turn what the stages produced into a `Posterior`."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._numerics.execution import take
+from .._numerics.statistics import log_total
+from .._posterior.density import Domain
+from .._posterior.diagnostics import Diagnostics
+from .._posterior.posterior import Posterior, Record, blank_if_failed
+from .._problem import pilot
+from .._problem.model import Model, flatten
+from .._problem.stages import Population
+from .._status import Doubt, doubt_if, first_failure, judge_ess
+from .._types import LogWeights, Positions
+from .gradients import Solved
+
+_PRIOR_MARGIN = 2  # Nats below the least likely of the prior's own draws.
+_RESOLVED = (
+    16  # A posterior spanning fewer floating-point steps than this is distorted.
+)
+
+
+def padded(population: Population, size: int) -> Population:
+    """`size` particles, in which each without weight is a copy of the heaviest.
+
+    Shapes must not depend on which path ran, and a function of θ must be safe to
+    evaluate at every particle.
+    """
+    log_weights = population.log_weights
+    log_weights = jnp.pad(
+        log_weights, (0, size - len(log_weights)), constant_values=-jnp.inf
+    )
+    index = jnp.where(log_weights > -jnp.inf, jnp.arange(size), log_weights.argmax())
+    positions, words = take((population.positions, population.words), index)
+    return dataclasses.replace(
+        population,
+        positions=positions,
+        log_weights=log_weights,
+        words=words,
+        unfinished=None,
+    )
+
+
+def _diagnostics(solved: Solved, failure: Array, doubts: Array) -> Diagnostics:
+    regions, report = solved.regions, solved.population.report
+    optima, active = regions.optima, regions.optima.seeds.active
+    return Diagnostics(
+        failure=failure,
+        doubts=doubts,
+        exact=report.exact,
+        path_code=report.path,
+        likelihood_code=report.likelihood,
+        optimisations=active.sum(),
+        optimisations_converged=(
+            active & (optima.solutions.converged | optima.is_root)
+        ).sum(),
+        seeds_kept=regions.kept.sum(),
+        tolerance=regions.tolerance,
+        stages=report.stages,
+        inversions=report.inversions,
+        inversions_converged=report.inversions_converged,
+        bandwidth=report.bandwidth,
+        simulations_per_estimate=report.simulations,
+        simulator_evaluations=pilot.RUNS
+        + optima.evaluations
+        + regions.evaluations
+        + report.evaluations,
+    )
+
+
+def assemble(
+    solved: Solved,
+    model: Model,
+    supports: PyTree,
+    observed: Array,
+    positions: Positions,
+    log_weights: LogWeights,
+) -> Posterior:
+    problem, population, optima = (
+        solved.problem,
+        solved.population,
+        solved.regions.optima,
+    )
+    total = log_total(log_weights)
+    log_weights = log_weights - total
+    positions, log_weights = model.execution.distribute((positions, log_weights))
+    particles = jax.vmap(model.constrain)(positions)
+    log_prior = jax.vmap(model.log_densities)(positions)[1]
+
+    weights, flat = jax.lax.stop_gradient(
+        (jnp.exp(log_weights), jax.vmap(flatten)(particles))
+    )
+    remote = (weights * log_prior).sum() < model.least_log_prob - _PRIOR_MARGIN
+    origin = flat[0]
+    resolution = _RESOLVED * jnp.finfo(flat.dtype).eps * jnp.abs(origin)
+    blurred = weights @ jnp.abs(flat - origin) < resolution
+    weak, doubts = judge_ess(population.ess)
+    doubts |= problem.doubts | population.report.doubts
+    doubts |= doubt_if(remote, Doubt.MISSPECIFIED) | doubt_if(
+        blurred.any(), Doubt.PRECISION
+    )
+    failures = problem.failure, population.report.failure, weak
+    failure = first_failure(*((code > 0, code) for code in failures))
+
+    seeds = optima.seeds
+    posterior = Posterior(
+        particles=particles,
+        log_weights=log_weights,
+        ess=population.ess,
+        mask=model.structured(problem.mask),
+        log_evidence=total + jnp.where(population.has_evidence, 0, jnp.nan),
+        diagnostics=_diagnostics(solved, failure, doubts),
+        _log_prior=log_prior,
+        _domain=Domain.of(supports),
+        _record=Record(
+            jax.lax.stop_gradient(observed),
+            seeds.words,
+            seeds.observation,
+            seeds.active,
+            optima.solutions.position * model.scale,
+        ),
+    )
+    return blank_if_failed(posterior)

@@ -1,0 +1,1 @@
+"""The posterior: its summaries, its density, its diagnostics and its file format."""

@@ -1,0 +1,98 @@
+"""What a run did, and what it found wrong."""
+
+import inspect
+import warnings
+from pathlib import Path as FilePath
+
+import equinox as eqx
+from jaxtyping import Array
+
+from .._errors import InferenceError, InferenceWarning
+from .._status import DOUBTS, FAILURES, Doubt, Failure, Likelihood, Path
+
+
+class Diagnostics(eqx.Module):
+    """Scalar arrays that describe one run. The properties need concrete values.
+
+    Attributes:
+        failure: Zero, or the code of what went wrong.
+        doubts: A bit for each warning.
+        exact: Whether the method has no error but Monte Carlo noise.
+        optimisations: The seeds that were optimised.
+        optimisations_converged: Those whose optimiser stopped of its own accord.
+        seeds_kept: Those whose regions were used.
+        tolerance: ε, in the units of the distance.
+        stages: Tempering stages, over all rounds.
+        inversions: Solves for the noise.
+        inversions_converged: Those that found a root. The rest count as misses, as they
+            should where the noise is bounded.
+        bandwidth: The kernel's bandwidth, or zero if none was used.
+        simulations_per_estimate: Simulations, or draws of surplus noise, at each θ.
+        simulator_evaluations: All runs of the simulator. A run with derivatives counts
+            once, and so does a run that reuses the deterministic part of another.
+    """
+
+    failure: Array
+    doubts: Array
+    exact: Array
+    path_code: Array
+    likelihood_code: Array
+    optimisations: Array
+    optimisations_converged: Array
+    seeds_kept: Array
+    tolerance: Array
+    stages: Array
+    inversions: Array
+    inversions_converged: Array
+    bandwidth: Array
+    simulations_per_estimate: Array
+    simulator_evaluations: Array
+
+    @property
+    def refined(self) -> Array:
+        """Whether refinement replaced the first pass."""
+        return self.path_code != Path.REGIONS.value
+
+    @property
+    def path(self) -> str:
+        """`"regions"`, `"tempering"` or `"hamiltonian"`."""
+        return Path(int(self.path_code)).name.lower()
+
+    @property
+    def likelihood(self) -> str | None:
+        """After refinement: `"noise inversion"`, `"kernel density"` or `"other"`."""
+        name = Likelihood(int(self.likelihood_code)).name.lower().replace("_", " ")
+        return name if self.refined else None
+
+    @property
+    def error(self) -> str | None:
+        """The cause and the remedy of a failure."""
+        return FAILURES.get(Failure(int(self.failure)))
+
+    @property
+    def warnings(self) -> list[str]:
+        """The cause and the remedy of each doubt."""
+        return [DOUBTS[doubt] for doubt in Doubt(int(self.doubts))]
+
+
+def _outside_level() -> int:
+    """The `stacklevel` of the user's line, so that each of their calls warns once."""
+    inside = tuple(
+        str(FilePath(path).parent) for path in (FilePath(__file__).parent, eqx.__file__)
+    )
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def warn_of_doubts(diagnostics: Diagnostics) -> None:
+    for message in diagnostics.warnings:
+        warnings.warn(message, InferenceWarning, stacklevel=_outside_level())
+
+
+def check(diagnostics: Diagnostics) -> None:
+    """Raise for a failure and warn of doubts."""
+    if diagnostics.error is not None:
+        raise InferenceError(diagnostics.error)
+    warn_of_doubts(diagnostics)

@@ -1,0 +1,64 @@
+"""Compiled statistics of weighted particles."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, PyTree
+
+from .._numerics.execution import take
+from .._numerics.keys import from_words
+from .._numerics.statistics import resample, weighted_quantile
+from .._types import LogWeights
+
+
+def _average(values: Array, log_weights: LogWeights) -> Array:
+    values = jnp.asarray(values, jnp.result_type(values, float))
+    # Summing differences keeps the digits of values with a large offset.
+    origin = jax.lax.stop_gradient(jnp.nan_to_num(values[0], posinf=0, neginf=0))
+    return origin + jnp.tensordot(jnp.exp(log_weights), values - origin, axes=1)
+
+
+def expectation(fn: Callable, particles: PyTree, log_weights: LogWeights) -> PyTree:
+    return jax.tree.map(lambda x: _average(x, log_weights), jax.vmap(fn)(particles))
+
+
+@eqx.filter_jit
+def mean(particles: PyTree, log_weights: LogWeights) -> PyTree:
+    return jax.tree.map(lambda x: _average(x, log_weights), particles)
+
+
+@eqx.filter_jit
+def std(particles: PyTree, log_weights: LogWeights) -> PyTree:
+    def one(values: Array) -> Array:
+        centred = values - _average(values, log_weights)
+        # Squares of very small or very large values leave the floating-point range.
+        unit = jax.lax.stop_gradient(jnp.abs(centred).max(axis=0))
+        unit = jnp.where(unit == 0, 1, unit)
+        return unit * jnp.sqrt(
+            jnp.tensordot(jnp.exp(log_weights), (centred / unit) ** 2, 1)
+        )
+
+    return jax.tree.map(one, particles)
+
+
+@eqx.filter_jit
+def quantile(particles: PyTree, log_weights: LogWeights, q: Array) -> PyTree:
+    def one(values: Array) -> Array:
+        each = jax.vmap(weighted_quantile, (1, None, None), -1)
+        flat = each(values.reshape(len(values), -1), jnp.exp(log_weights), q)
+        flat = jnp.where(((q >= 0) & (q <= 1))[..., None], flat, jnp.nan)
+        return flat.reshape(q.shape + values.shape[1:])
+
+    return jax.tree.map(one, particles)
+
+
+@eqx.filter_jit
+def sample(
+    particles: PyTree, log_weights: LogWeights, words: Array, count: int
+) -> PyTree:
+    pick_key, order_key = jr.split(from_words(words))
+    picked = resample(jax.lax.stop_gradient(log_weights), count, pick_key)
+    return take(particles, jr.permutation(order_key, picked))

@@ -1,0 +1,1 @@
+"""Priors, their supports, and maps to unconstrained coordinates."""

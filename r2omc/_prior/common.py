@@ -1,0 +1,182 @@
+"""Common priors that distrax lacks. Their arguments broadcast against each other."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax.scipy.special import log_ndtr
+from jax.scipy.stats import norm
+from jaxtyping import Array, PRNGKeyArray
+
+from .._errors import SettingError, check_range
+from .._types import Flag, Scalar
+from .base import AbstractPrior, within
+from .support import Interval
+
+
+def _broadcast(*values: Any) -> list[Array]:
+    try:
+        return jnp.broadcast_arrays(*(jnp.asarray(value, float) for value in values))
+    except (TypeError, ValueError):
+        raise SettingError(
+            f"A prior's arguments must be numbers whose shapes broadcast: {values}."
+        ) from None
+
+
+def _check_order(low: Any, high: Any) -> None:
+    if not any(isinstance(bound, jax.core.Tracer) for bound in (low, high)):
+        check_range("high - low", np.subtract(high, low))
+
+
+class LogNormal(AbstractPrior):
+    """θ = exp(x), for x normal with mean `loc` and standard deviation `scale`."""
+
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0):
+        check_range("scale", scale)
+        self.loc, self.scale = _broadcast(loc, scale)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return jnp.exp(self.loc + self.scale * jr.normal(key, self.loc.shape))
+
+    def log_prob(self, theta: Any) -> Scalar:
+        logs = jnp.log(theta)
+        return within(
+            self.support(),
+            jnp.asarray(theta),
+            norm.logpdf(logs, self.loc, self.scale) - logs,
+        )
+
+    def support(self) -> Interval:
+        return Interval(self.loc.shape, low=0.0)
+
+    def is_valid(self) -> Flag:
+        return (self.scale > 0).all()
+
+
+class HalfNormal(AbstractPrior):
+    """θ = |x|, for x normal with mean zero and standard deviation `scale`."""
+
+    scale: Array
+
+    def __init__(self, scale: Any = 1.0):
+        check_range("scale", scale)
+        (self.scale,) = _broadcast(scale)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.scale * jnp.abs(jr.normal(key, self.scale.shape))
+
+    def log_prob(self, theta: Any) -> Scalar:
+        theta = jnp.asarray(theta)
+        return within(
+            self.support(), theta, norm.logpdf(theta, 0, self.scale) + math.log(2)
+        )
+
+    def support(self) -> Interval:
+        return Interval(self.scale.shape, low=0.0)
+
+    def is_valid(self) -> Flag:
+        return (self.scale > 0).all()
+
+
+def _bound(name: str, value: Any) -> Any:
+    """`None` for a bound that is absent or infinite."""
+    if value is None or isinstance(value, jax.core.Tracer):
+        return value
+    if np.isinf(value).all():
+        return None
+    if np.isinf(value).any():
+        raise SettingError(
+            f"`{name}` mixes finite and infinite bounds. Give the bounded and the "
+            "unbounded parameters a prior each, in a dict."
+        )
+    return value
+
+
+class TruncatedNormal(AbstractPrior):
+    """A normal with `loc` and `scale`, cut to [low, high]. `None` is no bound."""
+
+    loc: Array
+    scale: Array
+    low: Array | None
+    high: Array | None
+
+    def __init__(
+        self, loc: Any = 0.0, scale: Any = 1.0, low: Any = None, high: Any = None
+    ):
+        check_range("scale", scale)
+        low, high = _bound("low", low), _bound("high", high)
+        bounds = [bound for bound in (low, high) if bound is not None]
+        self.loc, self.scale, *bounds = _broadcast(loc, scale, *bounds)
+        self.low = None if low is None else bounds[0]
+        self.high = None if high is None else bounds[-1]
+        if len(bounds) == 2:
+            _check_order(low, high)
+
+    def _standard_bounds(self) -> tuple[Array, Array, Array]:
+        """Bounds in standard units, mirrored into the lower tail where Φ is accurate."""
+        far = jnp.full(self.loc.shape, 1e3)  # Φ(-far) is zero, with a finite gradient.
+        low = -far if self.low is None else (self.low - self.loc) / self.scale
+        high = far if self.high is None else (self.high - self.loc) / self.scale
+        sign = jnp.where(low + high > 0, -1.0, 1.0)
+        return (
+            sign,
+            jnp.minimum(sign * low, sign * high),
+            jnp.maximum(sign * low, sign * high),
+        )
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        sign, low, high = self._standard_bounds()
+        share = jr.uniform(key, self.loc.shape, minval=jnp.finfo(low.dtype).eps)
+        level = (1 - share) * norm.cdf(low) + share * norm.cdf(high)
+        value = self.loc + self.scale * sign * norm.ppf(level)
+        return jnp.clip(value, *self.support().bounds())
+
+    def log_prob(self, theta: Any) -> Scalar:
+        theta = jnp.asarray(theta)
+        _, low, high = self._standard_bounds()
+        log_mass = log_ndtr(high) + jnp.log(-jnp.expm1(log_ndtr(low) - log_ndtr(high)))
+        return within(
+            self.support(), theta, norm.logpdf(theta, self.loc, self.scale) - log_mass
+        )
+
+    def support(self) -> Interval:
+        return Interval(self.loc.shape, self.low, self.high)
+
+    def is_valid(self) -> Flag:
+        low, high = self.support().bounds()
+        return ((self.scale > 0) & (low < high)).all()
+
+
+class LogUniform(AbstractPrior):
+    """θ whose logarithm is uniform, between positive `low` and `high`."""
+
+    low: Array
+    high: Array
+
+    def __init__(self, low: Any, high: Any):
+        check_range("low", low)
+        self.low, self.high = _broadcast(low, high)
+        _check_order(low, high)
+
+    def _log_range(self) -> Array:
+        return jnp.log(self.high) - jnp.log(self.low)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        logs = jnp.log(self.low) + self._log_range() * jr.uniform(key, self.low.shape)
+        return jnp.clip(jnp.exp(logs), self.low, self.high)
+
+    def log_prob(self, theta: Any) -> Scalar:
+        theta = jnp.asarray(theta)
+        return within(self.support(), theta, -jnp.log(theta * self._log_range()))
+
+    def support(self) -> Interval:
+        return Interval(self.low.shape, self.low, self.high)
+
+    def is_valid(self) -> Flag:
+        return ((self.low > 0) & (self.low < self.high)).all()

@@ -1,0 +1,1 @@
+"""The simulator, prior and distance bound to data, flat and unconstrained."""

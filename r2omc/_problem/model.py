@@ -1,0 +1,192 @@
+"""The simulator and the prior as functions of one flat vector, before there are data."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._distance import AbstractDistance
+from .._errors import ModelError
+from .._numerics.execution import Execution
+from .._numerics.keys import example_key
+from .._numerics.staging import Staged, stage
+from .._numerics.statistics import finite_or, robust_scale
+from .._prior.base import AbstractPrior, Chart
+from .._prior.support import AbstractSupport, Interval, is_support
+from .._simulator import AbstractSimulator, NoiseSimulator
+from .._types import Flag, Outputs, Position, Scalar
+from .signature import call_with_key, run_simulator, summarise
+
+# Every place that samples the prior is compiled again, so one pool serves all stages.
+_PRIOR_DRAWS = 1024
+# Above this many parameters no Jacobian is formed.
+DENSE_LIMIT = 256
+
+
+def flatten(tree: PyTree) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def _raw(support: AbstractSupport) -> AbstractSupport:
+    """Unbounded coordinates, unless the support has fewer dimensions than elements."""
+    return (
+        Interval(support.shape) if support.size == math.prod(support.shape) else support
+    )
+
+
+class Model(eqx.Module):
+    """A simulator and a prior on flat, unconstrained and unit-free positions.
+
+    Attributes:
+        simulate: `(position, key) -> outputs`, flat and summarised.
+        with_noise: `(position, noise, key) -> outputs` for a `NoiseSimulator`.
+        constrain: `position -> theta`, in the user's structure.
+        prior_draws: Positions drawn from the prior.
+    """
+
+    simulate: Staged
+    with_noise: Staged | None
+    constrain: Staged
+    log_densities: Staged
+    advance: Staged
+    gaps: Staged
+    prior_draws: Float[Array, "draws params"]
+    scale: Position
+    valid_prior: Flag
+    least_log_prob: Scalar
+    execution: Execution
+    noise_size: int = eqx.field(static=True)
+    output_shapes: tuple = eqx.field(static=True)
+    output_structure: Any = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:
+        return self.prior_draws.shape[-1]
+
+    @property
+    def num_outputs(self) -> int:
+        return sum(math.prod(shape) for shape in self.output_shapes)
+
+    @property
+    def footprint(self) -> int:
+        """The number of elements that one simulation needs at once."""
+        return max(self.simulate.footprint, self.num_outputs)
+
+    def log_prior(self, position: Position) -> Scalar:
+        """The prior's log density over positions."""
+        return self.log_densities(position)[0]
+
+    def structured(self, outputs: Array) -> PyTree:
+        """Give a flat vector the structure of one output."""
+        leaves, start = [], 0
+        for shape in self.output_shapes:
+            leaves.append(outputs[start : start + math.prod(shape)].reshape(shape))
+            start += math.prod(shape)
+        return self.output_structure.unflatten(leaves)
+
+
+def _check_differentiable(simulate: Staged, position: jax.ShapeDtypeStruct) -> None:
+    def slope(position: Position, key: PRNGKeyArray) -> Any:
+        return jax.jvp(lambda z: simulate(z, key), (position,), (position,))
+
+    if simulate.calls_host:
+        try:
+            jax.eval_shape(slope, position, example_key())
+        except (ValueError, NotImplementedError):
+            raise ModelError(
+                "The simulator is not differentiable: it calls back into Python. Write "
+                "it with jax.numpy, or give the callback a jax.custom_jvp."
+            ) from None
+
+
+def build_model(
+    simulator: AbstractSimulator,
+    prior: AbstractPrior,
+    distance: AbstractDistance,
+    key: PRNGKeyArray,
+    *,
+    unconstrained: bool = True,
+    execution: Execution | None = None,
+) -> Model:
+    """Trace the user's functions, once each."""
+    supports = prior.support()
+    if not unconstrained:
+        supports = jax.tree.map(_raw, supports, is_leaf=is_support)
+    chart = Chart(supports)
+
+    def draw(key: PRNGKeyArray) -> tuple[Position, Scalar]:
+        theta = call_with_key(prior.sample, key)
+        return chart.unconstrain(theta), finite_or(prior.log_prob(theta), jnp.inf)
+
+    draws, log_probs = jax.lax.stop_gradient(
+        jax.vmap(draw)(jr.split(key, _PRIOR_DRAWS))
+    )
+    # Positions are scaled but not centred, which would cost them digits.
+    scale = (
+        robust_scale(draws, otherwise=1.0) if unconstrained else jnp.ones(chart.size)
+    )
+    position = jax.ShapeDtypeStruct(scale.shape, scale.dtype)
+    shapes = []
+
+    def constrain(position: Position) -> PyTree:
+        return chart.constrain(position * scale)[0]
+
+    def log_densities(position: Position) -> tuple[Scalar, Scalar]:
+        theta, log_det = chart.constrain(position * scale)
+        log_prob = prior.log_prob(theta)
+        return finite_or(log_prob + log_det + jnp.log(scale).sum(), -jnp.inf), log_prob
+
+    def outputs(fn: Any, position: Position, *randomness: Any) -> Outputs:
+        summary = summarise(
+            distance, run_simulator(fn, constrain(position), *randomness)
+        )
+        shapes.append(jax.tree.flatten(summary))
+        return flatten(summary)
+
+    with_noise, noise_size = None, 0
+    if isinstance(simulator, NoiseSimulator):
+        shape, noise_size = simulator.noise_shape, math.prod(simulator.noise_shape)
+        with_noise = staged = stage(
+            lambda z, noise, key: outputs(simulator.fn, z, noise.reshape(shape), key),
+            position,
+            jax.ShapeDtypeStruct((noise_size,), scale.dtype),
+            example_key(),
+        )
+
+        def simulate(position: Position, key: PRNGKeyArray) -> Outputs:
+            noise_key, key = jr.split(key) if staged.uses(2) else (key, key)
+            return staged(position, jr.normal(noise_key, (noise_size,)), key)
+    else:
+
+        def simulate(position: Position, key: PRNGKeyArray) -> Outputs:
+            return outputs(simulator, position, key)
+
+    staged_simulate = stage(simulate, position, example_key())
+    _check_differentiable(staged_simulate, position)
+    leaves, structure = shapes[0]
+    return Model(
+        simulate=staged_simulate,
+        with_noise=with_noise,
+        constrain=stage(constrain, position),
+        log_densities=stage(log_densities, position),
+        advance=stage(
+            lambda z, step: chart.advance(z * scale, step * scale) / scale,
+            position,
+            position,
+        ),
+        gaps=stage(lambda z: chart.gaps(z * scale), position),
+        prior_draws=draws / scale,
+        scale=scale,
+        valid_prior=prior.is_valid()
+        & ~jnp.isnan(draws).any()
+        & (log_probs.min() < jnp.inf),
+        least_log_prob=log_probs.min(),
+        execution=execution or Execution(),
+        noise_size=noise_size,
+        output_shapes=tuple(leaf.shape for leaf in leaves),
+        output_structure=structure,
+    )

@@ -1,0 +1,161 @@
+"""One seed's optimisation problem, and what is known at its solution."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._distance import AbstractDistance, AbstractLeastSquaresDistance
+from .._numerics.linalg import gram, linearise, matvec, whitener
+from .._numerics.staging import Staged
+from .._numerics.statistics import finite_or
+from .._types import Count, Flag, OutputMask, Outputs, Position, Scalar
+from .model import DENSE_LIMIT
+
+# In units of the floating-point resolution: the ridge that keeps JᵀJ positive, and the
+# least pivot for which that ridge changes a determinant by under one per cent.
+_RIDGE, _LEAST_PIVOT = 16, 1000
+_MATCH = 1e-4  # A residual this small a part of the noise is zero.
+_PROBES = 4  # Random directions that estimate the diagonal of JᵀJ.
+
+
+def compare(
+    distance: AbstractDistance,
+    metric: AbstractLeastSquaresDistance,
+    simulated: Outputs,
+    observed: Outputs,
+    used: OutputMask,
+) -> tuple[Scalar, Scalar]:
+    """The distance and the squared residual over the used outputs; inf if either fails."""
+    simulated, observed = jnp.where(used, simulated, 0), jnp.where(used, observed, 0)
+    squares = finite_or(metric(simulated, observed), jnp.inf)
+    if isinstance(distance, AbstractLeastSquaresDistance):
+        return squares, squares
+    value = finite_or(distance(simulated, observed), jnp.inf)
+    return jnp.where(squares < jnp.inf, value, jnp.inf), squares
+
+
+class Quadratic(eqx.Module):
+    """The distance at a point, and the Gauss-Newton model ‖r + J δ‖² around it."""
+
+    distance: Scalar
+    squares: Scalar
+    gradient: Position
+    curvature: Float[Array, "params params"]
+
+    def solve(self, damping: Scalar | float = 0.0) -> tuple[Position, Array]:
+        """The damped Gauss-Newton step, and the whitener of the damped JᵀJ."""
+        limits = jnp.finfo(self.gradient.dtype)
+        diagonal = jnp.diagonal(self.curvature)
+        ridge = damping + _RIDGE * limits.eps * diagonal + limits.tiny**0.5
+        factor = whitener(self.curvature + jnp.diag(ridge))
+        return -matvec(factor.T, matvec(factor, self.gradient)), factor
+
+
+class Solution(eqx.Module):
+    """Where an optimiser stopped.
+
+    Attributes:
+        position: The optimum.
+        distance: The distance there, and inf if the simulator failed.
+        whitener: Lower triangular W with W JᵀJ Wᵀ = I; only its diagonal for a very
+            large problem.
+        error: The Gauss-Newton step that remains.
+        regular: Whether J has full column rank and describes the simulator.
+        converged: Whether more steps would gain nothing.
+        evaluations: The number of simulator runs spent.
+    """
+
+    position: Float[Array, "*seeds params"]
+    distance: Float[Array, " *seeds"]
+    whitener: Array
+    error: Float[Array, "*seeds params"]
+    regular: Array
+    converged: Array
+    evaluations: Array
+
+    def log_det(self) -> Array:
+        """-log |det J|."""
+        dense = self.whitener.ndim > self.position.ndim
+        diagonal = (
+            jnp.diagonal(self.whitener, axis1=-2, axis2=-1) if dense else self.whitener
+        )
+        return jnp.log(diagonal).sum(axis=-1)
+
+
+class Objective(eqx.Module):
+    """d(g(θ, u), y) for one seed u and one observation y, as a function of position."""
+
+    simulate: Staged
+    advance: Staged
+    observed: Outputs
+    used: OutputMask
+    least_noise: Outputs
+    measure: AbstractDistance
+    metric: AbstractLeastSquaresDistance
+
+    def _compare(self, simulated: Outputs) -> tuple[Scalar, Scalar]:
+        return compare(self.measure, self.metric, simulated, self.observed, self.used)
+
+    def _whiten(self, difference: Outputs) -> Outputs:
+        return self.metric.whiten(jnp.where(self.used, difference, 0))
+
+    def distance(self, position: Position) -> Scalar:
+        """The distance to the observation, and inf where the simulator fails."""
+        return self._compare(self.simulate(position))[0]
+
+    def residual(self, position: Position) -> Outputs:
+        """The scaled differences of the unmasked outputs from the observation."""
+        return self._whiten(self.simulate(position) - self.observed)
+
+    def slope(self, position: Position) -> tuple[Scalar, Position]:
+        """The distance and its gradient, which is zero where it is not finite."""
+        if self.simulate.has_reverse_mode:
+            value, gradient = jax.value_and_grad(self.distance)(position)
+        else:
+            value, gradient = (
+                self.distance(position),
+                jax.jacfwd(self.distance)(position),
+            )
+        return value, finite_or(gradient, 0)
+
+    def negligible(self) -> Scalar:
+        """The squared residual below which a root has been found."""
+        rounding = 2 * jnp.finfo(self.observed.dtype).eps * jnp.abs(self.observed)
+        return (self._whiten(_MATCH * self.least_noise + rounding) ** 2).sum()
+
+    def quadratic(self, position: Position) -> Quadratic:
+        forward = self.simulate.has_forward_mode
+        simulated, jacobian = linearise(self.simulate, position, forward)
+        jacobian = jax.vmap(self._whiten, 1, 1)(finite_or(jacobian, 0))
+        gradient = matvec(jacobian.T, self._whiten(simulated - self.observed))
+        return Quadratic(*self._compare(simulated), gradient, gram(jacobian))
+
+    def solution(
+        self,
+        position: Position,
+        *,
+        converged: Flag | bool,
+        evaluations: Count | int,
+        quadratic: Quadratic | None = None,
+    ) -> Solution:
+        """Describe an optimum. Pass `quadratic` if it is at hand, to save a Jacobian."""
+        if len(position) > DENSE_LIMIT:
+            distance, error = self.distance(position), jnp.zeros_like(position)
+            factor, regular = self._diagonal_whitener(position), jnp.array(False)
+        else:
+            quadratic = quadratic or self.quadratic(position)
+            distance, (error, factor) = quadratic.distance, quadratic.solve()
+            pivots = 1 / (jnp.diagonal(factor) ** 2 * jnp.diagonal(quadratic.curvature))
+            least = _LEAST_PIVOT * jnp.finfo(position.dtype).eps
+            regular = ((pivots > least) & (pivots < 2)).all() & (distance < jnp.inf)
+        flags = regular, jnp.asarray(converged), jnp.asarray(evaluations, jnp.int32)
+        return Solution(position, distance, factor, error, *flags)
+
+    def _diagonal_whitener(self, position: Position) -> Position:
+        signs = np.random.default_rng(0).choice(
+            [-1.0, 1.0], (_PROBES, len(self.observed))
+        )
+        (rows,) = jax.vmap(jax.vjp(self.residual, position)[1])(jnp.asarray(signs))
+        return jax.lax.rsqrt(finite_or(rows**2, 0).mean(axis=0) + 1)

@@ -1,0 +1,53 @@
+"""Trial runs under the prior, from which the mask and the scales are learnt."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._numerics.statistics import robust_scale
+from .._types import OutputMask, Outputs
+from .model import Model
+
+_GROUPS = 64
+_SEEDS = 32  # With 64 groups, enough to see a correlation of 0.12 between outputs.
+RUNS = 2 * _GROUPS * _SEEDS
+
+
+class Pilot(eqx.Module):
+    """Groups of runs. The two halves of a group share seeds and differ in θ."""
+
+    model: Model
+    runs: Float[Array, "groups 2 seeds outputs"]
+
+    @property
+    def simulations(self) -> Float[Array, "groups seeds outputs"]:
+        """One half of each group, so that no seed appears twice."""
+        return self.runs[:, 0]
+
+    def noise_scales(self) -> Float[Array, "groups outputs"]:
+        """Each output's spread over seeds, at each θ. Zero where it has none."""
+        return robust_scale(self.simulations.swapaxes(0, 1))
+
+    def limits(self) -> tuple[Outputs, Outputs]:
+        """The least and the greatest finite value of each output."""
+        finite = jnp.isfinite(self.runs)
+        least = self.runs.min((0, 1, 2), where=finite, initial=jnp.inf)
+        return least, self.runs.max((0, 1, 2), where=finite, initial=-jnp.inf)
+
+    def responds(self) -> OutputMask:
+        """The outputs that change with θ while the seed stays the same."""
+        change = self.runs[:, 0] - self.runs[:, 1]
+        return ((change != 0) & jnp.isfinite(change)).any(axis=(0, 1))
+
+
+def run_pilot(model: Model, key: PRNGKeyArray) -> Pilot:
+    def group(item: tuple[Array, PRNGKeyArray]) -> Array:
+        over_seeds = jax.vmap(model.simulate, (None, 0))
+        return jax.vmap(over_seeds, (0, None))(*item)
+
+    pairs = model.prior_draws[: 2 * _GROUPS].reshape(_GROUPS, 2, -1)
+    items = (pairs, jr.split(key, (_GROUPS, _SEEDS)))
+    footprint = 2 * _SEEDS * model.footprint
+    return Pilot(model, model.execution.map(group, items, footprint=footprint))

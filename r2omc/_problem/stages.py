@@ -1,0 +1,161 @@
+"""The values that one stage of the pipeline hands to the next."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+
+from .._numerics.execution import take
+from .._numerics.keys import from_words
+from .._numerics.statistics import log_total
+from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
+from .objective import Objective, Solution
+from .problem import Problem
+
+
+class Seeds(eqx.Module):
+    """The optimisation problems: for each, a key and the observation to match.
+
+    Attributes:
+        active: The seeds to solve. The others cost nothing and are never kept.
+        rough: Whether the optima only start a refinement, and need not be precise.
+    """
+
+    words: UInt32[Array, "seeds 2"]
+    observation: Int[Array, " seeds"]
+    active: Bool[Array, " seeds"]
+    rough: Flag
+
+    def __len__(self) -> int:
+        return len(self.observation)
+
+    def objective(self, problem: Problem, index: Count | int) -> Objective:
+        """The objective of one seed."""
+        observation = self.observation[index] if problem.num_observations > 1 else 0
+        return problem.objective(from_words(self.words[index]), observation)
+
+
+class Optima(eqx.Module):
+    """One optimum for each seed.
+
+    Attributes:
+        solutions: A `Solution` with a leading axis of seeds.
+        is_root: Whether the optimum is an isolated point that matches the data.
+        log_multiplicity: A seed with several roots holds one, picked at random. This
+            is minus the log probability of that pick.
+        complete: Whether the search found every root of nearly every seed.
+    """
+
+    seeds: Seeds
+    solutions: Solution
+    is_root: Bool[Array, " seeds"]
+    log_multiplicity: Float[Array, " seeds"]
+    complete: Flag
+    evaluations: Scalar
+
+
+class AbstractRegion(eqx.Module):
+    """A set of positions, with the uniform distribution on it."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray) -> Position:
+        """A uniform draw."""
+
+    @abc.abstractmethod
+    def contains(self, position: Position) -> Flag:
+        """Whether the position lies in the region."""
+
+    @abc.abstractmethod
+    def log_volume(self) -> Scalar:
+        """The log of the region's volume."""
+
+
+class Draws(eqx.Module):
+    """Positions drawn from regions.
+
+    Attributes:
+        source: The seed whose region each position came from.
+        log_share: The log probability with which that region was chosen.
+    """
+
+    positions: Positions
+    source: Int[Array, " particles"]
+    log_share: Scalar
+
+
+class Regions(eqx.Module):
+    """A region around each optimum.
+
+    Attributes:
+        shapes: An `AbstractRegion` with a leading axis of seeds.
+        kept: The seeds whose regions are used.
+        tolerance: ε, the greatest distance that counts as a match.
+        vanishing: Whether the regions stand for their limit as ε → 0, in which each is
+            its optimum and has a volume proportional to 1 / |det J|.
+    """
+
+    shapes: AbstractRegion
+    optima: Optima
+    kept: Bool[Array, " seeds"]
+    tolerance: Scalar
+    evaluations: Scalar
+    vanishing: bool = eqx.field(static=True)
+
+    def log_volumes(self) -> Float[Array, " seeds"]:
+        return jax.vmap(lambda shape: shape.log_volume())(self.shapes)
+
+    def holding(self, position: Position) -> Bool[Array, " seeds"]:
+        """The kept regions that contain a position."""
+        return self.kept & jax.vmap(lambda shape: shape.contains(position))(self.shapes)
+
+    def sample(self, source: Int[Array, " particles"], keys: PRNGKeyArray) -> Positions:
+        """A draw from each of the given seeds' regions."""
+        return jax.vmap(lambda i, key: take(self.shapes, i).sample(key))(source, keys)
+
+    def log_density(self, position: Position, source: Count) -> Scalar:
+        """The equal mixture of the kept regions, at a draw from the region `source`."""
+        # Rounding can put a draw just outside its own region.
+        inside = self.holding(position) | (jnp.arange(len(self.kept)) == source)
+        terms = jnp.where(inside, -self.log_volumes(), -jnp.inf)
+        return log_total(terms) - jnp.log(self.kept.sum())
+
+
+def _zero(dtype: type = float) -> Array:
+    return eqx.field(converter=lambda value: jnp.asarray(value, dtype), default=0)
+
+
+class Report(eqx.Module):
+    """What a stage found wrong, and what it spent."""
+
+    failure: Count = _zero(jnp.int32)
+    doubts: Count = _zero(jnp.int32)
+    exact: Flag = _zero(bool)
+    path: Count = _zero(jnp.int32)
+    likelihood: Count = _zero(jnp.int32)
+    stages: Count = _zero(jnp.int32)
+    evaluations: Scalar = _zero()
+    inversions: Scalar = _zero()
+    inversions_converged: Scalar = _zero()
+    bandwidth: Scalar = _zero()
+    simulations: Scalar = _zero()
+
+
+class Population(eqx.Module):
+    """Weighted positions.
+
+    Attributes:
+        log_weights: Weights that sum to the evidence, or to one if that is unknown.
+        words: The bits of the key that each position was weighted with.
+        ess: The effective sample size, allowing for related particles.
+        unfinished: Whether the proposal should refine; `None` if it never does.
+    """
+
+    positions: Positions
+    log_weights: LogWeights
+    words: UInt32[Array, "particles 2"]
+    ess: Scalar
+    report: Report = eqx.field(default_factory=Report)
+    unfinished: Flag | None = None
+    has_evidence: Flag = eqx.field(converter=jnp.asarray, default=True)

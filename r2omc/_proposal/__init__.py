@@ -1,0 +1,1 @@
+"""Proposals: from regions to weighted particles."""

@@ -1,0 +1,230 @@
+"""The default proposal: the regions themselves where that is exact, else refinement."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, PRNGKeyArray
+
+from .._errors import SettingError, check_count
+from .._numerics.execution import select
+from .._numerics.keys import from_words
+from .._numerics.statistics import finite_or, resample
+from .._problem.problem import Problem
+from .._problem.stages import Draws, Population, Regions, Report, Seeds
+from .._status import Doubt, Path, doubt_if
+from .._types import Flag, LogWeights, Position, Positions, Scalar
+from .._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter
+from .base import AbstractRefiningProposal, weigh
+from .hamiltonian import sample_chains
+from .smc import temper
+
+MIXTURE_LIMIT = 64  # With more parameters than this, gradient moves take over.
+_ROUGH_SHARE, _FEWEST_ROUGH = 16, 256  # Seeds that are enough to start a refinement.
+_SMALL_TOLERANCE = 0.01  # Of the noise's distance: ε then adds under 1% of variance.
+_MAX_ROUNDS = 4
+
+
+def _one_draw_each(regions: Regions, source: Array, key: PRNGKeyArray) -> Positions:
+    if regions.vanishing:
+        return regions.optima.solutions.position[source]
+    return regions.sample(source, jr.split(key, len(source)))
+
+
+class TemperedProposal(AbstractRefiningProposal):
+    """One draw from each region, and sequential Monte Carlo if that is not enough.
+
+    The first pass stands if it is exact and its ESS reaches `min_ess` (or half the seeds,
+    if that is fewer). Otherwise `num_particles` are tempered from a mixture fitted to the
+    regions, to the prior times the weighter's likelihood. Above 64 parameters,
+    Hamiltonian chains run from the regions instead.
+    """
+
+    num_particles: int = eqx.field(static=True, default=2048)
+    min_ess: int = eqx.field(static=True, default=800)
+    max_stages: int = eqx.field(static=True, default=100)
+
+    def __check_init__(self) -> None:
+        check_count("num_particles", self.num_particles, least=128)
+        check_count("min_ess", self.min_ess)
+        check_count("max_stages", self.max_stages)
+        if self.num_particles % 16:
+            raise SettingError(
+                f"`num_particles` must be a multiple of 16, but is {self.num_particles}."
+            )
+
+    def seeds(
+        self, problem: Problem, num_seeds: int, first: int, key: PRNGKeyArray
+    ) -> Seeds:
+        """All the seeds if the first pass may be exact, and else a sixteenth in all."""
+        rough = min(num_seeds, max(num_seeds // _ROUGH_SHARE, _FEWEST_ROUGH))
+        index = jnp.arange(num_seeds if problem.may_be_square else rough)
+        new = problem.num_observations - first
+        observation = first + (index * (new / len(index))).astype(index.dtype)
+        words = jr.bits(key, (len(index), 2), jnp.uint32)
+        return Seeds(
+            words, observation, problem.is_square | (index < rough), ~problem.is_square
+        )
+
+    def __call__(
+        self,
+        problem: Problem,
+        regions: Regions,
+        weighter: AbstractWeighter,
+        key: PRNGKeyArray,
+    ) -> Population:
+        optima, source = regions.optima, jnp.arange(len(regions.kept))
+        can_refine = type(weighter).likelihood is not AbstractWeighter.likelihood
+        if can_refine and (
+            isinstance(weighter, AbstractLikelihoodWeighter)
+            or not problem.may_be_square
+        ):
+            return Population(
+                optima.solutions.position[:1],
+                jnp.zeros(1),
+                optima.seeds.words[:1],
+                jnp.zeros(()),
+                unfinished=jnp.array(True),
+            )
+        draw_key, weight_key = jr.split(key)
+        draws = Draws(
+            _one_draw_each(regions, source, draw_key), source, -jnp.log(len(source))
+        )
+        population = weigh(problem, regions, weighter, draws, weight_key)
+        small = (
+            regions.vanishing
+            or regions.tolerance <= _SMALL_TOLERANCE * problem.noise_distance
+        )
+        exact = optima.complete & (regions.kept == optima.is_root).all() & small
+        enough = population.ess >= min(self.min_ess, len(source) / 2)
+        doubts = doubt_if(~exact & (not can_refine), Doubt.NOT_REFINED)
+        return dataclasses.replace(
+            population,
+            report=dataclasses.replace(population.report, exact=exact, doubts=doubts),
+            unfinished=~(exact & enough) if can_refine else None,
+        )
+
+    def _starts(
+        self, problem: Problem, regions: Regions, key: PRNGKeyArray
+    ) -> Positions:
+        """Draws from the kept regions, in random order."""
+        source_key, draw_key = jr.split(key)
+        kept = regions.kept | ~regions.kept.any() & regions.optima.seeds.active
+        source = resample(
+            jnp.where(kept, 0.0, -jnp.inf), self.num_particles, source_key
+        )
+        # Interleaved, so that both halves of the particles see every observation.
+        source = source.reshape(-1, 2).T.ravel()
+        centres = regions.optima.solutions.position[source]
+        # A region is unbounded along a direction that the outputs do not constrain.
+        offsets = finite_or(_one_draw_each(regions, source, draw_key) - centres, 0)
+        return centres + jnp.clip(offsets, -1, 1)
+
+    def _sample(
+        self,
+        problem: Problem,
+        regions: Regions,
+        likelihood: AbstractLikelihoodWeighter,
+        starts: Positions,
+        key: PRNGKeyArray,
+    ) -> Population:
+        model, footprint = problem.model, likelihood.footprint(problem, regions)
+        smooth = likelihood.differentiable()
+        if model.dim > MIXTURE_LIMIT and smooth is not None:
+
+            def log_likelihood(position: Position) -> Scalar:
+                return smooth.estimate(problem, regions, position, key).log_likelihood
+
+            return sample_chains(log_likelihood, footprint, model, starts, key)
+
+        def target(positions: Positions, words: Array) -> tuple[LogWeights, Array]:
+            estimates = model.execution.map(
+                lambda item: likelihood.estimate(
+                    problem, regions, item[0], from_words(item[1])
+                ),
+                (positions, words),
+                footprint=footprint,
+            )
+            cost = estimates.evaluations, estimates.inversions, estimates.converged
+            return estimates.log_likelihood, jnp.stack(cost).sum(axis=1)
+
+        return temper(target, model, starts, self.max_stages, key)
+
+    def refine(
+        self,
+        problem: Problem,
+        regions: Regions,
+        weighter: AbstractWeighter,
+        key: PRNGKeyArray,
+    ) -> tuple[Population, AbstractLikelihoodWeighter]:
+        """Alternate tuning the likelihood and sampling, until the weighter is content."""
+        start_key, weighter_key, round_key = jr.split(key, 3)
+        likelihood = weighter.likelihood(problem, weighter_key)
+        assert likelihood is not None
+        likelihood, static = eqx.partition(likelihood, eqx.is_array)
+        chains = (
+            problem.model.dim > MIXTURE_LIMIT
+            and eqx.combine(likelihood, static).differentiable() is not None
+        )
+
+        def one_round(state: tuple) -> tuple:
+            old, likelihood, round, _ = state
+            review_key, sample_key = jr.split(jr.fold_in(round_key, round))
+            retuned, again, verdict = eqx.combine(likelihood, static).review(
+                problem, old.positions, round, review_key
+            )
+            failure = verdict.failure
+            again &= (failure == 0) & (round < _MAX_ROUNDS)
+            new = jax.lax.cond(
+                again,
+                lambda: self._sample(
+                    problem, regions, retuned, old.positions, sample_key
+                ),
+                lambda: dataclasses.replace(
+                    old, report=Report(failure=failure, doubts=old.report.doubts)
+                ),
+            )
+            report = _tally(old.report, verdict, new.report, ~again, chains)
+            likelihood = select(again, eqx.filter(retuned, eqx.is_array), likelihood)
+            return dataclasses.replace(new, report=report), likelihood, round + 1, again
+
+        count = self.num_particles
+        blank = Population(
+            self._starts(problem, regions, start_key),
+            jnp.zeros(count),
+            jnp.zeros((count, 2), jnp.uint32),
+            jnp.zeros(()),
+            has_evidence=not chains,
+        )
+        population, likelihood, _, _ = jax.lax.while_loop(
+            lambda state: state[3] & (state[0].report.failure == 0),
+            one_round,
+            (blank, likelihood, jnp.zeros((), jnp.int32), jnp.array(True)),
+        )
+        return population, eqx.combine(likelihood, static)
+
+
+def _tally(
+    earlier: Report, verdict: Report, latest: Report, last: Flag, chains: bool
+) -> Report:
+    """Costs add up over the rounds, and only the last verdict stands."""
+    # Chains hold their keys fixed, so an average over draws is only approximate.
+    frozen = chains & verdict.exact & (verdict.simulations > 1)
+    doubts = verdict.doubts | doubt_if(frozen, Doubt.NOISY_LIKELIHOOD)
+    return Report(
+        failure=latest.failure,
+        doubts=latest.doubts | jnp.where(last, doubts, 0),
+        exact=verdict.exact & ~frozen,
+        path=Path.HAMILTONIAN if chains else Path.TEMPERING,
+        likelihood=verdict.likelihood,
+        stages=earlier.stages + latest.stages,
+        evaluations=earlier.evaluations + verdict.evaluations + latest.evaluations,
+        inversions=earlier.inversions + verdict.inversions + latest.inversions,
+        inversions_converged=earlier.inversions_converged
+        + verdict.inversions_converged
+        + latest.inversions_converged,
+        bandwidth=verdict.bandwidth,
+        simulations=verdict.simulations,
+    )

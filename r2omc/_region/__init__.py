@@ -1,0 +1,1 @@
+"""Region builders: a set of positions around each optimum that matches the data."""

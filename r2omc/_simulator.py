@@ -1,0 +1,69 @@
+"""Simulators: functions from parameters and randomness to outputs."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.random as jr
+from jaxtyping import PRNGKeyArray, PyTree
+
+from ._errors import ModelError, check_count
+
+
+class AbstractSimulator(eqx.Module):
+    """A stochastic simulator y = g(θ, key), differentiable in θ for a fixed key."""
+
+    @abc.abstractmethod
+    def __call__(self, theta: PyTree, key: PRNGKeyArray) -> PyTree:
+        """Simulate one output, any PyTree of arrays. NaN or inf marks a failed run."""
+
+
+def _check_callable(fn: object) -> None:
+    if not callable(fn):
+        raise ModelError(
+            f"The simulator must be callable, but is a {type(fn).__name__}. "
+            "The order of the arguments is R2OMC(simulator, prior)."
+        )
+
+
+class Simulator(AbstractSimulator):
+    """A function or callable module `fn(theta, key)`."""
+
+    fn: Any
+
+    def __check_init__(self) -> None:
+        _check_callable(self.fn)
+
+    def __call__(self, theta: PyTree, key: PRNGKeyArray) -> PyTree:
+        return self.fn(theta, key)
+
+
+class NoiseSimulator(AbstractSimulator):
+    """A function or callable module `fn(theta, noise, key)` with its noise in the open.
+
+    `noise` is a standard normal array of shape `noise_shape`, and `key` supplies any
+    other randomness. With a noise term for each informative output, the likelihood
+    follows from solving for the noise, and refinement is exact.
+    """
+
+    fn: Callable
+    noise_shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, fn: Any, noise_shape: Any):
+        _check_callable(fn)
+        shape = noise_shape if isinstance(noise_shape, tuple | list) else (noise_shape,)
+        for length in shape:
+            check_count("noise_shape", length)
+        self.fn = fn
+        self.noise_shape = tuple(int(length) for length in shape)
+
+    def __call__(self, theta: PyTree, key: PRNGKeyArray) -> PyTree:
+        noise_key, rest = jr.split(key)
+        return self.fn(theta, jr.normal(noise_key, self.noise_shape), rest)
+
+
+def as_simulator(simulator: Any) -> AbstractSimulator:
+    return (
+        simulator if isinstance(simulator, AbstractSimulator) else Simulator(simulator)
+    )

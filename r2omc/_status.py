@@ -1,0 +1,210 @@
+"""What can go wrong with values, as codes that pass through compiled programs.
+
+Saved posteriors hold these numbers, so a code is never changed or reused.
+"""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ._types import Count
+
+
+class Failure(enum.IntEnum):
+    """Why there is no posterior."""
+
+    NONE = 0
+    NON_FINITE_DATA = 1
+    ALL_MISSING = 2
+    INVALID_PRIOR = 3
+    ALWAYS_FAILS = 4
+    IGNORES_PARAMETERS = 5
+    IGNORES_KEY = 6
+    IMPOSSIBLE_DATA = 7
+    NO_WEIGHT = 8
+    DISCRETE_OUTPUTS = 9
+    TOO_MANY_OUTPUTS = 10
+    TOO_LITTLE_NOISE = 11
+    SEVERAL_NOISE_ROOTS = 12
+    INVERSION_FAILED = 13
+    STALLED = 14
+    COLLAPSED = 15
+    DISJOINT_PRIOR = 16
+
+
+class Doubt(enum.IntFlag):
+    """Why a posterior may be inaccurate."""
+
+    MISSPECIFIED = 1
+    LOW_ESS = 2
+    KERNEL_ESTIMATE = 4
+    NOISY_LIKELIHOOD = 8
+    SOME_INVERSIONS_FAILED = 16
+    PRECISION = 32
+    NOT_REFINED = 64
+    CHAINS_DISAGREE = 128
+    WIDER_PRIOR = 256
+
+
+class Path(enum.IntEnum):
+    """What produced the particles."""
+
+    REGIONS = 0
+    TEMPERING = 1
+    HAMILTONIAN = 2
+
+
+class Likelihood(enum.IntEnum):
+    """The estimate that a refinement used."""
+
+    OTHER = 0
+    NOISE_INVERSION = 1
+    KERNEL_DENSITY = 2
+
+
+_NOISE_SIMULATOR = (
+    "Put the noise in the open:\n"
+    "    def simulate(theta, noise, key):  # noise is standard normal\n"
+    "        return mean(theta) + scale(theta) * noise\n"
+    "    simulator = r2omc.NoiseSimulator(simulate, noise_shape=...)"
+)
+_USE_KERNEL = "or pass weighter=r2omc.KernelDensity() for an approximate likelihood."
+
+FAILURES = {
+    Failure.NON_FINITE_DATA: (
+        "The observations hold NaN or inf, or the summary made them so. Remove those "
+        "values, or mark missing ones with NaN and pass allow_missing=True."
+    ),
+    Failure.ALL_MISSING: (
+        "Every informative entry of the observations is missing. Give at least one."
+    ),
+    Failure.INVALID_PRIOR: (
+        "The prior has invalid parameters: its draws or its density are not finite. "
+        "Check that scales and concentrations are positive and that low < high."
+    ),
+    Failure.ALWAYS_FAILS: (
+        "The simulator returned NaN or inf in every trial run. Call it on a draw from "
+        "the prior to find the cause, or narrow the prior to where it works."
+    ),
+    Failure.IGNORES_PARAMETERS: (
+        "No unmasked output depends on the parameters. Check that the simulator uses "
+        "theta, that the mask keeps an output, and that a large offset does not round "
+        "the effect away."
+    ),
+    Failure.IGNORES_KEY: (
+        "The simulator ignores its key and noise, so there is no likelihood. Draw its "
+        "randomness with jax.random from the key it is given, or add observation "
+        "noise. If a large offset rounds the noise away, set jax_enable_x64."
+    ),
+    Failure.IMPOSSIBLE_DATA: (
+        "The model cannot produce the observed data with any parameters that the prior "
+        "allows. Check the units and the order of the observed values, or widen the "
+        "prior or the noise."
+    ),
+    Failure.NO_WEIGHT: (
+        "No draw came within the tolerance of every observation and inside the prior. "
+        "Raise the tolerance, the number of seeds or the optimiser's steps, check the "
+        "observed values, or use the default pipeline."
+    ),
+    Failure.DISCRETE_OUTPUTS: (
+        "An informative output is not differentiable or has no noise: it takes the same "
+        "value in many runs, as a small count, a sign or a clipped value does. Smooth "
+        "it, add continuous noise to it and to the data, or leave it out with "
+        "mask=r2omc.FixedMask(...)."
+    ),
+    Failure.TOO_MANY_OUTPUTS: (
+        "There are too many informative outputs to estimate their likelihood. Give the "
+        "distance a summary, or give each output a noise term of its own. "
+        + _NOISE_SIMULATOR
+    ),
+    Failure.TOO_LITTLE_NOISE: (
+        "There are more informative outputs than noise terms, so the noise cannot be "
+        "solved for. Give each such output a term in `noise`, " + _USE_KERNEL
+    ),
+    Failure.SEVERAL_NOISE_ROOTS: (
+        "Different noise gives the same output, as with noise**2 or abs(noise), and "
+        "noise inversion needs one root. Make the output monotone in the noise, "
+        + _USE_KERNEL
+    ),
+    Failure.INVERSION_FAILED: (
+        "The noise could not be recovered from simulated outputs. Each informative "
+        "output must be differentiable and strictly monotone in a noise term of its "
+        "own: remove rounding, clipping and redundant outputs, " + _USE_KERNEL
+    ),
+    Failure.STALLED: (
+        "Tempering stalled before it reached the posterior. Narrow the prior, check "
+        "that the model fits the observations, or raise `max_stages` of the proposal."
+    ),
+    Failure.COLLAPSED: (
+        "The weight collapsed onto a few particles. Raise the number of particles, seeds "
+        "or the tolerance, or reparametrise so that the posterior is less curved."
+    ),
+    Failure.DISJOINT_PRIOR: (
+        "The new prior rules out every particle. Run the pipeline with the new prior."
+    ),
+}
+
+DOUBTS = {
+    Doubt.MISSPECIFIED: (
+        "The model can barely produce the observed data and may be misspecified. Check "
+        "the data for outliers and units, and compare them with `pipeline.predict`."
+    ),
+    Doubt.LOW_ESS: (
+        "The effective sample size is low, so the posterior's summaries are noisy. "
+        "Raise the number of particles or seeds; after `with_prior`, run the pipeline "
+        "with the new prior."
+    ),
+    Doubt.KERNEL_ESTIMATE: (
+        "The kernel estimate of the likelihood is doubtful for this simulator and this "
+        "much data. A NoiseSimulator is exact. " + _NOISE_SIMULATOR
+    ),
+    Doubt.NOISY_LIKELIHOOD: (
+        "Averaging over the surplus noise and the key leaves too noisy a likelihood, so "
+        "the posterior is approximate. Make the latent variables parameters with a "
+        "prior of their own, or raise `max_draws` of r2omc.NoiseInversion."
+    ),
+    Doubt.SOME_INVERSIONS_FAILED: (
+        "The noise could not be recovered from some simulated outputs, which count as "
+        "misses. Raise `max_steps` of r2omc.NoiseInversion, or set jax_enable_x64."
+    ),
+    Doubt.PRECISION: (
+        "The noise or the posterior is close to the floating-point resolution of its "
+        "values. Subtract the offset from them, or set jax_enable_x64."
+    ),
+    Doubt.NOT_REFINED: (
+        "The first pass is not exact for this problem and the weighter has no "
+        "likelihood to refine it with. Use the default weighter."
+    ),
+    Doubt.CHAINS_DISAGREE: (
+        "The Hamiltonian chains have not mixed, so separate modes may have the wrong "
+        "weights. Reparametrise, or restrict the prior to one mode."
+    ),
+    Doubt.WIDER_PRIOR: (
+        "The new prior allows values that the old one ruled out, and reweighting cannot "
+        "reach them. Run the pipeline with the new prior."
+    ),
+}
+
+
+_COLLAPSED_ESS, _LOW_ESS = 5, 100
+
+
+def judge_ess(ess: Array) -> tuple[Count, Count]:
+    """The failure and the doubts that an effective sample size gives rise to."""
+    failure = first_failure(
+        (~(ess > 0), Failure.NO_WEIGHT), (ess < _COLLAPSED_ESS, Failure.COLLAPSED)
+    )
+    return failure, doubt_if(ess < _LOW_ESS, Doubt.LOW_ESS)
+
+
+def first_failure(*checks: tuple[Array | bool, Array | int]) -> Count:
+    """The code of the first (condition, code) pair whose condition holds."""
+    failure = jnp.zeros((), jnp.int32)
+    for condition, code in reversed(checks):
+        failure = jnp.where(condition, jnp.asarray(code, jnp.int32), failure)
+    return failure
+
+
+def doubt_if(condition: Array | bool, doubt: Doubt) -> Count:
+    return jnp.asarray(condition, jnp.int32) * int(doubt)

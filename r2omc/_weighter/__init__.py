@@ -1,0 +1,1 @@
+"""Weighters: how much each proposed position counts."""

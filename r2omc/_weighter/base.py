@@ -1,0 +1,140 @@
+"""What a weighter must provide."""
+
+import abc
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, PRNGKeyArray
+
+from .._errors import SettingError
+from .._problem.problem import Problem
+from .._problem.stages import Draws, Regions, Report
+from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
+
+_UNUSUAL = 4.5  # Standard scores beyond this happen a few times in a million.
+_INFLATED = 1.5  # With much data, a smaller excess of variance is no gross misfit.
+
+
+class Estimate(eqx.Module):
+    """A log likelihood, and what it cost."""
+
+    log_likelihood: Scalar
+    evaluations: Scalar = eqx.field(
+        converter=lambda x: jnp.asarray(x, float), default=0
+    )
+    inversions: Scalar = eqx.field(converter=lambda x: jnp.asarray(x, float), default=0)
+    converged: Scalar = eqx.field(converter=lambda x: jnp.asarray(x, float), default=0)
+
+
+class AbstractWeighter(eqx.Module):
+    """Weights the draws from the regions."""
+
+    @abc.abstractmethod
+    def log_weights(
+        self, problem: Problem, regions: Regions, draws: Draws, key: PRNGKeyArray
+    ) -> LogWeights:
+        """Log importance weights, whose mean over the draws estimates the evidence."""
+
+    def likelihood(
+        self, problem: Problem, key: PRNGKeyArray
+    ) -> "AbstractLikelihoodWeighter | None":
+        """The likelihood to refine with, ready for this problem, if there is one."""
+        return None
+
+
+class AbstractLikelihoodWeighter(AbstractWeighter):
+    """A weighter that estimates the likelihood at any position, and so can be tempered."""
+
+    @abc.abstractmethod
+    def log_likelihood(
+        self, problem: Problem, regions: Regions, position: Position, key: PRNGKeyArray
+    ) -> Scalar | Estimate:
+        """The log likelihood of all observations.
+
+        If it is random, it should be the log of an unbiased estimate.
+        """
+
+    def likelihood(
+        self, problem: Problem, key: PRNGKeyArray
+    ) -> "AbstractLikelihoodWeighter":
+        return self
+
+    def footprint(self, problem: Problem, regions: Regions) -> int:
+        """The number of array elements that one position needs, to size the chunks."""
+        return problem.model.footprint * problem.num_observations
+
+    def runs_per_position(self, regions: Regions) -> int:
+        """The simulator runs that one weight costs, for the diagnostics."""
+        return 0
+
+    def differentiable(self) -> "AbstractLikelihoodWeighter | None":
+        """A version that reverse mode can differentiate, if there is one."""
+        return self
+
+    def review(
+        self, problem: Problem, positions: Positions, round: Count, key: PRNGKeyArray
+    ) -> tuple["AbstractLikelihoodWeighter", Flag, Report]:
+        """Judge the estimate at the current particles, before each round of sampling.
+
+        Returns a retuned weighter, whether to sample with it, and a verdict on this one.
+        Round zero sees the optima.
+        """
+        return self, round == 0, Report()
+
+    def estimate(
+        self, problem: Problem, regions: Regions, position: Position, key: PRNGKeyArray
+    ) -> Estimate:
+        result = self.log_likelihood(problem, regions, position, key)
+        return result if isinstance(result, Estimate) else Estimate(result)
+
+    def log_weights(
+        self, problem: Problem, regions: Regions, draws: Draws, key: PRNGKeyArray
+    ) -> LogWeights:
+        ready, model = self.likelihood(problem, key), problem.model
+
+        def one(item: tuple) -> Scalar:
+            position, source, key = item
+            log_likelihood = ready.estimate(
+                problem, regions, position, key
+            ).log_likelihood
+            log_target = model.log_prior(position) + log_likelihood
+            return log_target - regions.log_density(position, source)
+
+        items = draws.positions, draws.source, jr.split(key, len(draws.source))
+        footprint = max(
+            ready.footprint(problem, regions), len(regions.kept) * model.dim
+        )
+        return model.execution.map(one, items, footprint=footprint)
+
+
+class AbstractTemperedWeighter(AbstractLikelihoodWeighter):
+    """A likelihood that reaches beyond the regions, and is tuned as tempering goes."""
+
+    _tuning: Any = eqx.field(default=None, repr=False, kw_only=True)
+
+    def _tuned(self, **changes: Any) -> Self:
+        return dataclasses.replace(
+            self, _tuning=dataclasses.replace(self._tuning, **changes)
+        )
+
+    def differentiable(self) -> Self:
+        return self._tuned(differentiable=True)
+
+    def log_weights(
+        self, problem: Problem, regions: Regions, draws: Draws, key: PRNGKeyArray
+    ) -> LogWeights:
+        raise SettingError(
+            f"{type(self).__name__} gives weight outside the regions, where this proposal "
+            "never draws. Use it with proposal=r2omc.TemperedProposal()."
+        )
+
+
+def is_misfit(squares: Array, worst: Array, count: Array) -> Flag:
+    """Whether `count` standardised residuals are too large to be standard normal."""
+    ratio, variance = squares / count, 2 / (9 * count)
+    score = (jnp.cbrt(ratio) - 1 + variance) / jnp.sqrt(variance)  # Wilson-Hilferty.
+    outlier = worst**2 > 2 * jnp.log(count) + (_UNUSUAL + 0.5) ** 2
+    return ((score > _UNUSUAL) & (ratio > _INFLATED)) | outlier

@@ -1,0 +1,323 @@
+"""The likelihood of a key-only simulator, estimated from simulations at each θ."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+from .._errors import check_count, check_range
+from .._numerics.execution import repeat
+from .._numerics.keys import from_words
+from .._numerics.staging import stage
+from .._numerics.statistics import finite_or
+from .._problem.problem import Problem
+from .._problem.stages import Regions, Report
+from .._status import Doubt, Failure, Likelihood, doubt_if, first_failure
+from .._types import Count, Flag, Position, Positions, Scalar
+from . import kernel_survey, kernels
+from .base import AbstractTemperedWeighter, Estimate
+from .kernel_survey import BANDWIDTHS, JOINT_LIMIT, Survey
+
+_MAX_COLUMNS = 512
+_BLOCK = 128  # Simulations made at a time.
+_BIN_FROM = 16  # Observations from which binning the runs is cheaper than not.
+# The runs shift the posterior by about √((observations + outputs) / runs) of its width.
+_RUNS_PER_OBSERVATION, _RUNS_PER_OUTPUT, _FEWEST_RUNS = 400, 50, 2048
+_RUNS_PER_KERNEL = 2  # A kernel estimate gets this many times more.
+_ROUGH_RUNS_PER_OUTPUT = 8  # Enough for a covariance to explore with.
+_WORK = 2**17  # The default bound on the values summed at one position.
+_SHIFT, _SMOOTHING_ERROR = 0.25, 0.5  # In posterior widths: more than this is doubtful.
+_GAIN = 0.003  # In nats for each held-out run; a smaller gain may be chance.
+_TIES = 0.1  # A count with a standard deviation under three ties more often than this.
+
+
+class _Tuning(eqx.Module):
+    words: UInt32[Array, " 2"]
+    warp: kernels.Warp
+    independent: Flag
+    bandwidth: Scalar
+    blocks: Count
+    max_blocks: int = eqx.field(static=True)
+    differentiable: bool = eqx.field(static=True, default=False)
+
+
+class _Moments(eqx.Module):
+    count: Scalar
+    mean: kernels.Columns
+    squares: kernels.Columns
+    products: Array
+
+
+def _add_block(
+    moments: _Moments, runs: Array, sound: Array, independent: Flag
+) -> _Moments:
+    """Merge centred sums, which keep their digits however far the mean is from zero."""
+    count = sound.sum(dtype=float)
+    total = jnp.maximum(moments.count + count, 1)
+    mean = (runs * sound).sum(axis=1) / jnp.maximum(count, 1)
+    centred, shift = (runs - mean[:, None]) * sound, mean - moments.mean
+    weight, products = moments.count * count / total, moments.products
+    if len(mean) > 1:
+        products = jax.lax.cond(
+            independent,
+            lambda: products,
+            lambda: products + centred @ centred.T + weight * jnp.outer(shift, shift),
+        )
+    squares = moments.squares + (centred**2).sum(axis=1) + weight * shift**2
+    return _Moments(
+        moments.count + count, moments.mean + shift * count / total, squares, products
+    )
+
+
+class KernelDensity(AbstractTemperedWeighter):
+    """An approximate likelihood from many simulations at each θ, with shared keys.
+
+    The outputs are warped towards normality, whitened, and smoothed by a kernel whose
+    centres are shrunk to keep the variance. Bandwidth one is the Gaussian synthetic
+    likelihood. Outputs that test as independent are smoothed one at a time.
+
+    Attributes:
+        bandwidth: In (0, 1]. By default it is chosen on held-out simulations.
+        num_simulations: At each θ. By default it grows with the data.
+    """
+
+    bandwidth: float | None = None
+    num_simulations: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.bandwidth is not None:
+            check_range("bandwidth", self.bandwidth, most=1.0)
+        if self.num_simulations is not None:
+            check_count("num_simulations", self.num_simulations, least=_BLOCK)
+
+    def likelihood(self, problem: Problem, key: PRNGKeyArray) -> "KernelDensity":
+        ones = jnp.ones(min(problem.width, _MAX_COLUMNS))
+        wanted = (
+            _RUNS_PER_OBSERVATION * problem.num_observations
+            + _RUNS_PER_OUTPUT * len(ones)
+        )
+        most = min(_RUNS_PER_KERNEL * max(wanted, _FEWEST_RUNS), _WORK)
+        tuning = _Tuning(
+            words=jr.key_data(key),
+            warp=kernels.Warp(0 * ones, ones, ones < 0),
+            independent=jnp.array(True),
+            bandwidth=jnp.ones(()),
+            blocks=jnp.ones((), jnp.int32),
+            max_blocks=-(-(self.num_simulations or most) // _BLOCK),
+        )
+        return dataclasses.replace(self, _tuning=tuning)
+
+    def footprint(self, problem: Problem, regions: Regions) -> int:
+        columns = len(self._tuning.warp.centre)
+        each = max(
+            problem.model.footprint // 8,
+            columns * problem.num_observations // 8,
+            4 * columns,
+        )
+        return _BLOCK * each + columns**2 * (
+            1 if problem.present is None else len(problem.observed)
+        )
+
+    def _over_blocks(self, body: Callable, state: Any) -> Any:
+        tuning = self._tuning
+        return repeat(
+            tuning.blocks,
+            tuning.max_blocks if tuning.differentiable else None,
+            body,
+            state,
+        )
+
+    def _marginal(
+        self, block: Callable, count: Scalar, point: Array, used: Array, many: bool
+    ) -> Scalar:
+        bandwidth = self._tuning.bandwidth
+
+        def smoothed() -> Array:
+            if many:
+                bins = jnp.zeros((len(point), kernels.BINS))
+                bins = self._over_blocks(
+                    lambda i, b: kernels.add_to_bins(b, *block(i)), bins
+                )
+                sums = kernels.marginal_sums(point, kernels.grid(), bins, bandwidth)
+            else:
+                sums = self._over_blocks(
+                    lambda i, s: s + kernels.marginal_sums(point, *block(i), bandwidth),
+                    jnp.zeros_like(point),
+                )
+            return kernels.log_kernel_density(sums, count, point**2, 1, bandwidth)
+
+        terms = jax.lax.cond(
+            bandwidth < 1, smoothed, lambda: -0.5 * point**2 - kernels.LOG_ROOT_TAU
+        )
+        return jnp.where(used, terms, 0).sum()
+
+    def _joint(
+        self,
+        block: Callable,
+        count: Scalar,
+        point: Array,
+        used: Array,
+        correlation: Array,
+    ) -> Scalar:
+        bandwidth, dim = self._tuning.bandwidth, used.sum()
+        matrix, log_det = kernels.decorrelate(correlation, used)
+        white = matrix @ point
+        squares = (white**2).sum()
+
+        def add(index: Count, total: Scalar) -> Scalar:
+            runs, sound = block(index)
+            return total + kernels.joint_sum(white, matrix @ runs, sound, bandwidth)
+
+        def smoothed() -> Scalar:
+            sums = self._over_blocks(add, jnp.zeros(()))
+            return kernels.log_kernel_density(sums, count, squares, dim, bandwidth)
+
+        return log_det + jax.lax.cond(
+            bandwidth < 1, smoothed, lambda: -0.5 * squares - dim * kernels.LOG_ROOT_TAU
+        )
+
+    def log_likelihood(
+        self, problem: Problem, regions: Regions, position: Position, key: PRNGKeyArray
+    ) -> Estimate:
+        tuning, model = self._tuning, problem.model
+        warp, key = tuning.warp, from_words(tuning.words)
+        width = len(warp.centre)
+        columns = problem.columns(width)
+        observed, used, axis = problem.table(columns)
+        mask = problem.mask[columns]
+        simulate = stage(lambda key: model.simulate(position, key)[columns], key)
+
+        def block(index: Count) -> tuple[Array, Array]:
+            runs = jax.vmap(simulate, out_axes=1)(
+                jr.split(jr.fold_in(key, index), _BLOCK)
+            )
+            sound = (jnp.isfinite(runs) | ~mask[:, None]).all(axis=0)
+            return warp(
+                jnp.where(sound & mask[:, None], runs, warp.centre[:, None])
+            ), sound
+
+        zeros = jnp.zeros(width)
+        moments = self._over_blocks(
+            lambda i, moments: _add_block(moments, *block(i), tuning.independent),
+            _Moments(jnp.zeros(()), zeros, zeros, jnp.outer(zeros, zeros)),
+        )
+        count = moments.count
+        sd = jnp.sqrt(jnp.where(mask, moments.squares / (count - 1), 1))
+
+        def standard_block(index: Count) -> tuple[Array, Array]:
+            runs, sound = block(index)
+            return (runs - moments.mean[:, None]) / sd[:, None], sound
+
+        def each(density: Callable, *rest: Any) -> Callable:
+            def one(point: Array, used: Array) -> Scalar:
+                return density(standard_block, count, point, used, *rest)
+
+            return lambda: jax.vmap(one, (0, axis))(points, used).sum()
+
+        points = jnp.where(used, (warp(observed.T).T - moments.mean) / sd, 0)
+        marginal = each(self._marginal, len(points) >= _BIN_FROM)
+        joint = each(self._joint, moments.products / jnp.outer(sd, sd) / (count - 1))
+        total = (
+            marginal()
+            if width == 1
+            else jax.lax.cond(tuning.independent, marginal, joint)
+        )
+        total += jnp.where(used, warp.log_slope(observed.T).T - jnp.log(sd), 0).sum()
+        # A failed run is a miss for each observation that was made at all.
+        made = jnp.broadcast_to(used, observed.shape).any(axis=1).sum()
+        runs = tuning.blocks * _BLOCK
+        total += made * jnp.log(count / runs)
+        return Estimate(finite_or(total, -jnp.inf), runs * (1 + (tuning.bandwidth < 1)))
+
+    def _choose_bandwidth(
+        self, found: Survey, independent: Flag, round: Count
+    ) -> tuple[Scalar, Flag]:
+        """The best bandwidth for the training runs, and whether it leaves a large error."""
+        feasible = independent | (found.mask.sum() <= JOINT_LIMIT)
+
+        def search() -> tuple[Scalar, Flag]:
+            held_out, of_data = found.score_bandwidths(independent)
+            allowed = jnp.asarray(BANDWIDTHS) >= 3 * found.ties  # Wider than a lattice.
+            scores = jnp.where(allowed, held_out, -jnp.inf).at[0].add(_GAIN)
+            best = scores.argmax()
+            # The bias of a bandwidth is about its difference from the next wider one.
+            other = jnp.where(best > 0, best - 1, 1)
+            error = jnp.nanstd(of_data[best] - of_data[other])
+            joint_and_wide = ~independent & (found.mask.sum() > JOINT_LIMIT // 2)
+            return jnp.asarray(BANDWIDTHS)[best], (
+                error > _SMOOTHING_ERROR
+            ) | joint_and_wide
+
+        wanted = (round > 0) & ~found.normal
+        return jax.lax.cond(wanted & feasible, search, lambda: (jnp.ones(()), wanted))
+
+    def _choose_runs(
+        self, problem: Problem, bandwidth: Scalar, independent: Flag, round: Count
+    ) -> Count:
+        outputs, observations = problem.mask.sum(), problem.num_observations
+        runs = _RUNS_PER_OBSERVATION * observations + _RUNS_PER_OUTPUT * outputs
+        runs = jnp.maximum(runs, _FEWEST_RUNS) * jnp.where(
+            bandwidth < 1, _RUNS_PER_KERNEL, 1
+        )
+        direct = (bandwidth < 1) & (~independent | (observations < _BIN_FROM))
+        affordable = _WORK // (
+            outputs * jnp.where(direct, max(observations // 4, 1), 1)
+        )
+        runs = self.num_simulations or jnp.minimum(
+            runs, jnp.maximum(affordable, _FEWEST_RUNS)
+        )
+        rough = jnp.where(independent, 1, _ROUGH_RUNS_PER_OUTPUT * outputs)
+        blocks = -(-jnp.where(round == 0, rough, runs) // _BLOCK)
+        return jnp.minimum(blocks, self._tuning.max_blocks).astype(jnp.int32)
+
+    def review(
+        self, problem: Problem, positions: Positions, round: Count, key: PRNGKeyArray
+    ) -> tuple["KernelDensity", Flag, Report]:
+        tuning = self._tuning
+        columns = problem.columns(len(tuning.warp.centre))
+        found = kernel_survey.survey(problem, columns, positions, key)
+        independent = tuning.independent & found.independent
+        bandwidth, inaccurate = self._choose_bandwidth(found, independent, round)
+        blocks = self._choose_runs(problem, bandwidth, independent, round)
+        # More runs bear a narrower kernel, at the usual rate.
+        narrowing = jnp.minimum(kernel_survey.TRAINING / (blocks * _BLOCK), 1) ** 0.2
+        bandwidth = jnp.where(
+            bandwidth < 1, jnp.maximum(bandwidth * narrowing, BANDWIDTHS[-1]), 1
+        )
+        if self.bandwidth is not None:
+            bandwidth = jnp.where(round == 0, 1.0, self.bandwidth)
+        retuned = self._tuned(
+            warp=found.warp, independent=independent, bandwidth=bandwidth, blocks=blocks
+        )
+        outdated = (bandwidth < tuning.bandwidth / 2) | (
+            independent != tuning.independent
+        )
+        outdated |= (tuning.bandwidth == 1) & (bandwidth < 1)
+
+        impossible, unusual = found.fit(problem.num_entries)
+        count, runs = problem.mask.sum(), tuning.blocks * _BLOCK
+        discrete = jnp.where(
+            round == 0, found.ties > 1 - _TIES, (found.ties > _TIES) | found.on_atom
+        )
+        failure = first_failure(
+            (count > _MAX_COLUMNS, Failure.TOO_MANY_OUTPUTS),
+            (discrete, Failure.DISCRETE_OUTPUTS),
+            ((round > 1) & impossible, Failure.IMPOSSIBLE_DATA),
+        )
+        shifted = (problem.num_observations + count) / runs > _SHIFT**2
+        doubts = doubt_if(unusual, Doubt.MISSPECIFIED)
+        doubts |= doubt_if(inaccurate | shifted | outdated, Doubt.KERNEL_ESTIMATE)
+        report = Report(
+            failure,
+            doubts,
+            likelihood=Likelihood.KERNEL_DENSITY,
+            evaluations=kernel_survey.RUNS,
+            bandwidth=tuning.bandwidth,
+            simulations=runs,
+        )
+        return retuned, (round < 2) | outdated, report

@@ -1,0 +1,195 @@
+"""Look at simulations near the current particles, to tune and judge a kernel estimate."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._numerics.statistics import finite_or
+from .._problem.problem import Problem
+from .._types import Flag, Positions, Scalar
+from . import kernels
+from .base import is_misfit
+
+_POSITIONS = 16
+TRAINING, _HELD_OUT = 2048, 256
+RUNS = _POSITIONS * (TRAINING + _HELD_OUT)
+_OBSERVATIONS = 256  # At most this many are scored at each bandwidth.
+BANDWIDTHS = 0.7 ** np.arange(9)
+JOINT_LIMIT = 8  # A kernel in more dimensions than this needs too many runs.
+_CHANCE = 5.5  # Standard errors that one statistic among thousands stays within.
+_NOT_NORMAL = 10  # Divided by the runs: the divergence from normal that chance reaches.
+_IMPOSSIBLE = 12  # Standard deviations from the simulations.
+
+
+class Survey(eqx.Module):
+    """Standardised runs and observations at a few positions, and what they show."""
+
+    warp: kernels.Warp
+    runs: Float[Array, "positions columns runs"]
+    sound: Array
+    observed: Float[Array, "positions observations columns"]
+    used: Array
+    mask: Array
+    correlation: Float[Array, "positions columns columns"]
+    independent: Flag
+    normal: Flag
+    ties: Scalar
+    on_atom: Flag
+
+    def _white(self) -> Array:
+        def one(correlation: Array, point: Array, used: Array) -> Array:
+            return kernels.decorrelate(correlation, used)[0] @ point
+
+        axis = 0 if self.used.ndim == 2 else None
+        each = jax.vmap(one, (None, 0, axis))
+        return jax.vmap(each, (0, 0, None))(self.correlation, self.observed, self.used)
+
+    def fit(self, entries: Array) -> tuple[Flag, Flag]:
+        """Whether the data are out of the model's reach, and whether they nearly are."""
+        white = self._white()
+        squares, worst = (
+            (white**2).sum(axis=(1, 2)),
+            jnp.nanmin(jnp.abs(white).max(axis=(1, 2))),
+        )
+        # Bounded noise leaves the simulated range long before it looks large.
+        least, most = self.runs.min(axis=2)[:, None], self.runs.max(axis=2)[:, None]
+        beyond = jnp.maximum(least - self.observed, self.observed - most) / (
+            most - least
+        )
+        beyond = finite_or(beyond * self.used, 0).max(axis=(1, 2)).min()
+        unusual = is_misfit(jnp.nanmean(squares), worst, entries) | (beyond > 0.25)
+        return (worst > _IMPOSSIBLE) | (beyond > 1.25), unusual
+
+    def score_bandwidths(self, independent: Flag) -> tuple[Array, Array]:
+        """For each bandwidth: the held-out log density, and the data's at each position."""
+        stride = math.ceil(self.observed.shape[1] / _OBSERVATIONS)
+        used = jnp.broadcast_to(self.used, self.observed.shape[1:])[::stride]
+        used = jnp.vstack([jnp.tile(self.mask, (_HELD_OUT, 1)), used])
+
+        def at_position(item: tuple) -> Array:
+            runs, sound, observed, correlation = item
+            points = jnp.vstack([runs[:, TRAINING:].T, observed[::stride]])
+            centres, weights = runs[:, :TRAINING], sound[:TRAINING]
+            count = weights.sum()
+
+            def marginal(bandwidth: Scalar) -> Array:
+                sums = jax.vmap(kernels.marginal_sums, (0, None, None, None))(
+                    points, centres, weights, bandwidth
+                )
+                terms = kernels.log_kernel_density(sums, count, points**2, 1, bandwidth)
+                return (terms * used).sum(axis=1)
+
+            def joint(bandwidth: Scalar) -> Array:
+                matrix = kernels.decorrelate(correlation, self.mask)[0]
+                white, dim = points @ matrix.T, self.mask.sum()
+                sums = jax.vmap(kernels.joint_sum, (0, None, None, None))(
+                    white, matrix @ centres, weights, bandwidth
+                )
+                terms = kernels.log_kernel_density(
+                    sums, count, (white**2).sum(1), dim, bandwidth
+                )
+                return terms * (used == self.mask).all(axis=1)
+
+            def score(bandwidth: Scalar) -> Array:
+                single = len(self.mask) == 1
+                terms = (
+                    marginal(bandwidth)
+                    if single
+                    else jax.lax.cond(independent, marginal, joint, bandwidth)
+                )
+                held_out = terms[:_HELD_OUT].mean(where=sound[TRAINING:])
+                return jnp.stack([held_out, stride * terms[_HELD_OUT:].sum()])
+
+            return jax.lax.map(score, jnp.asarray(BANDWIDTHS))
+
+        scores = jax.lax.map(
+            at_position, (self.runs, self.sound, self.observed, self.correlation)
+        )
+        return finite_or(scores[..., 0], 0).mean(axis=0), scores[..., 1].T
+
+
+def _standardise(values: Array, sound: Array) -> tuple[Array, Array, Array]:
+    mean = values.mean(axis=-1, where=sound, keepdims=True)
+    sd = values.std(axis=-1, where=sound, keepdims=True)
+    return finite_or(jnp.where(sound, (values - mean) / sd, 0), 0), mean, sd
+
+
+def _shape(runs: Array, sound: Array, mask: Array) -> tuple[Array, Flag, Flag]:
+    """At one position: the correlation, and whether it is independent, and normal."""
+    count, columns = jnp.maximum(sound.sum(), 1), len(runs)
+    skew, kurtosis = (runs**3).sum(1) / count, (runs**4).sum(1) / count - 3
+    varies = mask & (runs != 0).any(axis=1)
+    normal = (
+        varies * (skew**2 / 12 + kurtosis**2 / 48) * count
+    ).max() < 2 * _NOT_NORMAL
+    if columns == 1:
+        return jnp.ones((1, 1)), jnp.array(True), normal
+    features = jnp.vstack([runs, _standardise(jnp.abs(runs), sound)[0]])
+    products = (features @ features.T / count).reshape(2, columns, 2, columns)
+    scores = (products * (1 - jnp.eye(columns))[:, None]) ** 2 * count
+    pairs = mask.sum() * (mask.sum() - 1) / 2
+    pervasive = (
+        scores[0, :, 0].sum() / 2 > pairs + _CHANCE * jnp.sqrt(2 * pairs) + _CHANCE**2
+    )
+    independent = (scores.max() < _CHANCE**2) & ~pervasive
+    # For a normal, |x| is uncorrelated with any x', and |x'| follows from the correlation.
+    rho = jnp.clip(products[0, :, 0], -1, 1)
+    expected = (jnp.sqrt(1 - rho**2) + rho * jnp.arcsin(rho) - 1) / (math.pi / 2 - 1)
+    excess = ((products[1, :, 1] - expected) * (1 - jnp.eye(columns))) ** 2 * count
+    normal &= jnp.maximum(scores[0, :, 1], excess).max() < (1.3 * _CHANCE) ** 2
+    return products[0, :, 0], independent, normal
+
+
+def survey(
+    problem: Problem, columns: Array | slice, positions: Positions, key: PRNGKeyArray
+) -> Survey:
+    model, mask = problem.model, problem.mask[columns]
+    positions = positions[jnp.linspace(0, len(positions) - 1, _POSITIONS).astype(int)]
+    # Shared seeds make the positions comparable, and seeds of their own sharpen the tests.
+    words = jr.bits(key, (_POSITIONS, TRAINING + _HELD_OUT, 2), jnp.uint32)
+    words = words.at[:, :TRAINING].set(words[0, :TRAINING])
+
+    def simulate(item: tuple) -> Array:
+        keys = jr.wrap_key_data(item[1], impl=jr.key_impl(key))
+        return jax.vmap(lambda key: model.simulate(item[0], key)[columns], out_axes=1)(
+            keys
+        )
+
+    footprint = words.shape[1] * model.footprint
+    raw = model.execution.map(simulate, (positions, words), footprint=footprint)
+    sound = (jnp.isfinite(raw) | ~mask[:, None]).all(axis=1)
+    raw = jnp.where(sound[:, None] & mask[:, None], raw, jnp.nan)
+    observed, used, _ = problem.table(columns)
+
+    ties = (raw[..., 1:] == raw[..., :-1]).mean(axis=(0, 2))
+    hits = (raw[..., -_HELD_OUT:, None] == observed.T[:, None, :_OBSERVATIONS]).mean(
+        axis=(0, 2)
+    )
+    # On a lattice no value is much likelier than a tie is. A lone point mass is.
+    on_atom = (
+        (3 * ties + 0.01 < hits.T)
+        & jnp.broadcast_to(used, observed.shape)[:_OBSERVATIONS]
+    ).any()
+
+    warp = kernels.choose_warp(raw[..., -_HELD_OUT:])
+    runs, mean, sd = _standardise(warp(raw), sound[:, None])
+    points = jnp.where(used, ((warp(observed.T) - mean) / sd).mT, 0)
+    correlation, independent, normal = jax.vmap(_shape, (0, 0, None))(runs, sound, mask)
+    return Survey(
+        warp=warp,
+        runs=runs,
+        sound=sound,
+        observed=points,
+        used=used,
+        mask=mask,
+        correlation=correlation,
+        independent=independent.all(),
+        normal=normal.mean() > 0.9,
+        ties=ties.max(),
+        on_atom=on_atom,
+    )

@@ -1,0 +1,205 @@
+"""Solve g(u) = y for standard normal noise u, and give the density of y.
+
+The solve runs along as many orthonormal directions t of the noise as there are outputs,
+and the rest of the noise keeps its drawn value. N(t) / |det ∂g/∂t| at the root is then
+an unbiased estimate of the density, and the density itself if no noise is left over.
+"""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._numerics.linalg import linearise, matvec, orthonormalise, solve
+from .._numerics.staging import Staged, stage
+from .._numerics.statistics import finite_or
+from .._types import Count, Flag, Scalar
+
+Noise = Float[Array, " noise"]
+Columns = Float[Array, " columns"]
+Used = Bool[Array, " columns"]
+
+_START = 0.01  # Not zero, where u³ and its like have no slope.
+_TOLERANCE = 1e-3  # Of a Newton step, in standard deviations of the noise.
+_GOOD_ENOUGH = 0.03  # For a solve that rounding stops short of the tolerance.
+
+
+class Inversion(eqx.Module):
+    """The root `solved`, and `drawn`, the same coordinates of the drawn noise."""
+
+    log_density: Scalar
+    solved: Columns
+    drawn: Columns
+    converged: Flag
+    steps: Count
+
+
+def _linearise(residual: Staged, t: Columns, used: Used, diagonal: bool) -> tuple:
+    """The residual's size, Newton's step and log |det|: by element, if `diagonal`."""
+    forward = residual.has_forward_mode
+    if diagonal:
+        if forward:
+            value, slope = jax.jvp(residual, (t,), (jnp.ones_like(t),))
+        else:
+            value, pull = jax.vjp(residual, t)
+            (slope,) = pull(jnp.ones_like(t))
+        slope = jnp.where(used, slope, 1)
+        return jnp.abs(value), -value / slope, jnp.log(jnp.abs(slope))
+    value, jacobian = linearise(residual, t, forward)
+    # A recursion may overflow late on while its early steps can still be solved.
+    sound = jnp.isfinite(value) & jnp.isfinite(jacobian).all(axis=1)
+    jacobian = jnp.where((used & sound)[:, None], jacobian, jnp.eye(len(t)))
+    step, log_det = solve(jacobian, jnp.where(sound, -value, 0))
+    return jnp.linalg.norm(value), jnp.where(sound, step, jnp.inf), log_det
+
+
+def _newton(residual: Staged, used: Used, diagonal: bool, max_steps: int) -> tuple:
+    """Damped Newton: the root, the step that remains, log |det| and the steps taken."""
+    start = jnp.where(used, _START, 0.0)
+
+    def settled(step: Array) -> Array:
+        """The leading elements that are solved, which is progress in a recursion."""
+        small = jnp.abs(step) <= _TOLERANCE
+        return jnp.arange(len(step)) < jnp.argmin(jnp.append(small, False))
+
+    def iterate(state: tuple) -> tuple:
+        t, step, (size, newton, log_det), count = state
+        trial = _linearise(residual, t + step, used, diagonal)
+        better = (trial[0] < size) & jnp.isfinite(trial[2])
+        if diagonal:
+            full = jnp.where(jnp.abs(trial[1]) <= _TOLERANCE, 0, trial[1])
+            length = jnp.abs(step)
+        else:
+            better |= (settled(trial[1]).sum() > settled(newton).sum()) | (count == 0)
+            full = jnp.where(settled(trial[1]), 0, finite_or(trial[1], 0))
+            length = jnp.abs(step).max()
+        # After an overshoot on a heavy tail, halving alone would take far too long.
+        shorter = step * jnp.minimum(0.5, (1 + jnp.log1p(length)) / length)
+        shorter = jnp.where(length > _TOLERANCE / 8, shorter, 0)
+        kept = jax.tree.map(
+            lambda a, b: jnp.where(better, a, b), trial, (size, newton, log_det)
+        )
+        step_next = finite_or(jnp.where(better, full, shorter), 0)
+        return jnp.where(better, t + step, t), step_next, kept, count + 1
+
+    unknown = jnp.full(start.shape if diagonal else (), jnp.inf, start.dtype)
+    blank = (unknown, jnp.full_like(start, jnp.inf), unknown)
+    t, _, (_, newton, log_det), count = jax.lax.while_loop(
+        lambda s: (s[3] == 0) | ((s[1] != 0).any() & (s[3] < max_steps)),
+        iterate,
+        (start, jnp.zeros_like(start), blank, jnp.zeros((), jnp.int32)),
+    )
+    return t + newton, newton, log_det, count
+
+
+def _is_affine(residual: Staged, t: Columns) -> bool:
+    if not residual.has_forward_mode:
+        return False
+    return not stage(lambda t, v: jax.jvp(residual, (t,), (v,))[1], t, t).uses(0)
+
+
+def _invert(
+    fn: Callable,
+    drawn: Columns,
+    used: Used,
+    diagonal: bool,
+    max_steps: int,
+    exact: bool,
+) -> Inversion:
+    """Find the root of `fn`. If `exact`, the density has the implicit derivatives."""
+    residual = stage(lambda t: jnp.where(used, fn(t), 0), drawn)
+    if _is_affine(residual, drawn):
+        _, t, log_det = _linearise(residual, jnp.zeros_like(drawn), used, diagonal)
+        converged, steps = jnp.array(True), jnp.ones((), jnp.int32)
+    else:
+        frozen = jax.lax.stop_gradient(residual)
+        t, remaining, log_det, steps = _newton(frozen, used, diagonal, max_steps)
+        converged = (jnp.abs(remaining) <= _GOOD_ENOUGH).all()
+        if exact:
+            t = jnp.where(converged, t, _START)
+            step = _linearise(residual, t, used, diagonal)[1]
+            t += step - jax.lax.stop_gradient(step)
+            log_det = _linearise(residual, t, used, diagonal)[2]
+    t = jnp.where(used, t, 0)
+    log_density = (
+        -0.5 * ((t**2).sum() + used.sum() * math.log(2 * math.pi)) - log_det.sum()
+    )
+    converged &= jnp.isfinite(log_density)
+    log_density = jnp.where(converged, log_density, -jnp.inf)
+    return Inversion(log_density, t, jnp.where(used, drawn, 0), converged, steps)
+
+
+def invert_elementwise(
+    residual: Staged, drawn: Noise, used: Used, max_steps: int, exact: bool
+) -> Inversion:
+    """For outputs that each read the noise term of the same index, and no other."""
+    return _invert(residual, drawn, used, True, max_steps, exact)
+
+
+def invert_separable(
+    residual: Staged,
+    drawn: Noise,
+    used: Used,
+    owner: Int[Array, " noise"],
+    max_steps: int,
+    exact: bool,
+) -> Inversion:
+    """For outputs that share no noise. `owner` is the output that reads each term."""
+
+    def by_owner(values: Noise) -> Columns:
+        return jax.ops.segment_sum(values, owner, len(used))
+
+    frozen = jax.lax.stop_gradient(residual)
+    slopes = jax.grad(lambda u: jnp.where(used, frozen(u), 0).sum())(
+        jnp.full_like(drawn, _START)
+    )
+    slopes = finite_or(slopes / by_owner(jnp.abs(slopes))[owner], 0)
+    direction = finite_or(slopes * jax.lax.rsqrt(by_owner(slopes**2))[owner], 0)
+    along = by_owner(direction * drawn)
+    rest = drawn - direction * along[owner]
+    return _invert(
+        lambda t: residual(rest + direction * t[owner]),
+        along,
+        used,
+        True,
+        max_steps,
+        exact,
+    )
+
+
+def invert_dense(
+    residual: Staged, drawn: Noise, used: Used, max_steps: int, exact: bool, whole: bool
+) -> Inversion:
+    """For any outputs. `whole` promises that all are used and no noise is left over."""
+    max_steps += len(used)  # A recursion may yield one output at a time.
+    if whole:
+        return _invert(residual, drawn, used, False, max_steps, exact)
+
+    def row_space() -> Array:
+        frozen, start = jax.lax.stop_gradient(residual), jnp.full_like(drawn, _START)
+        forward = frozen.has_forward_mode and (
+            len(drawn) <= 2 * len(used) or not frozen.has_reverse_mode
+        )
+        rows = jnp.where(
+            used[:, None], finite_or(linearise(frozen, start, forward)[1], 0), 0
+        )
+        rows = finite_or(rows / jnp.abs(rows).max(axis=1, keepdims=True), 0)
+        return orthonormalise(rows, rows[:, :0])[0]
+
+    if len(drawn) == len(used):
+        basis = jax.lax.cond(used.all(), lambda: jnp.eye(len(used)), row_space)
+    else:
+        basis = row_space()
+    along = matvec(basis, drawn)
+    rest = drawn - matvec(basis.T, along)
+    return _invert(
+        lambda t: residual(rest + matvec(basis.T, t)),
+        along,
+        used,
+        False,
+        max_steps,
+        exact,
+    )
