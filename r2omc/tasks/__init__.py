@@ -1,9 +1,11 @@
 """The models of the R2OMC paper, each with a reference posterior to check against.
 
 ```python
-task = r2omc.tasks.slcp()
+from r2omc import R2OMC, tasks
+
+task = tasks.slcp()
 theta, observed = task.observe(jr.key(0))
-posterior = r2omc.R2OMC(task.simulator, task.prior)(observed)
+posterior = R2OMC(task.simulator, task.prior)(observed)
 truth = task.reference(observed, jr.key(1), 1000)
 ```
 

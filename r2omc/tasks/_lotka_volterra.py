@@ -1,5 +1,6 @@
 """The Lotka-Volterra predator-prey equations, observed as in sbibm."""
 
+import functools
 import math
 
 import distrax
@@ -38,15 +39,17 @@ def lotka_volterra() -> Task:
     log_rates = distrax.Normal(jnp.array(LOG_RATE_MEAN), LOG_RATE_SD)
     return Task(
         "lotka_volterra",
-        distrax.Transformed(log_rates, _EXP),
+        distrax.Transformed(log_rates, _exponential()),
         NoiseSimulator(_simulate, noise_shape=(2 * NUM_TIMES,)),
         _log_likelihood,
         _sample_posterior,
     )
 
 
-# Shared by all tasks: each `Lambda` makes new closures, which would compile again.
-_EXP = distrax.Lambda(jnp.exp)
+@functools.cache
+def _exponential() -> distrax.Lambda:
+    """Made once: each `Lambda` holds new closures, which would compile again."""
+    return distrax.Lambda(jnp.exp)
 
 
 def _log_counts(theta: Float[Array, "4"]) -> Float[Array, " outputs"]:
