@@ -72,12 +72,14 @@ def detached(fn: Callable, *arguments: PyTree) -> PyTree:
     A plain `vmap` would run both sides of every `cond`, iterate every loop until its
     slowest element is done, and multiply the memory by the size of the batch.
     """
-    arrays, static = eqx.partition(arguments, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arguments)
+    arrays, static = eqx.partition(leaves, eqx.is_array)
     static_result = []
 
     @jax.custom_batching.sequential_vmap
     def run(arrays: PyTree) -> PyTree:
-        result, rest = eqx.partition(fn(*eqx.combine(arrays, static)), eqx.is_array)
+        arguments = structure.unflatten(eqx.combine(arrays, static))
+        result, rest = eqx.partition(fn(*arguments), eqx.is_array)
         static_result.append(rest)
         return result
 

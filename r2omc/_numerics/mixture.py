@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 from .._types import Count
 from .statistics import finite_or, log_total, spread_out
 
-_STEPS = 5  # A fit that only proposes need not converge.
-_CANDIDATES = 128  # Few enough that first centres are rarely outliers.
+_STEPS = 8  # A fit that only proposes need not converge.
+_CANDIDATES = 32  # Few enough that first centres are rarely outliers.
+_BORROWING = 1.2  # A component with dim^1.5 times this many points has no shape of its own.
 _JITTER = 1e-5  # Relative; keeps a covariance positive in single precision.
 
 
@@ -24,15 +25,26 @@ class Mixture(eqx.Module):
     factors: Float[Array, "components params params"]
     whiteners: Float[Array, "components params params"]
 
-    def log_joint(self, points: Float[Array, "n params"]) -> Array:
-        """Log weight times density, with axes (components, points)."""
-        white = self.whiteners @ (points.T - self.means[:, :, None])
-        diagonal = jnp.abs(jnp.diagonal(self.whiteners, axis1=1, axis2=2))
-        offset = self.log_weights + jnp.log(diagonal / math.sqrt(2 * math.pi)).sum(1)
-        return offset[:, None] - 0.5 * (white**2).sum(axis=1)
+    def squares(self, points: Float[Array, "n params"]) -> Array:
+        """Squared Mahalanobis distances, with axes (components, points)."""
+        return ((self.whiteners @ (points.T - self.means[:, :, None])) ** 2).sum(axis=1)
 
-    def log_prob(self, points: Float[Array, "n params"]) -> Float[Array, " n"]:
-        return log_total(self.log_joint(points), axis=0)
+    def log_joint(self, squares: Array, freedom: int | None = None) -> Array:
+        """Log weight times density. Given `freedom`, the components are Student's t."""
+        dim = self.means.shape[-1]
+        diagonal = jnp.abs(jnp.diagonal(self.whiteners, axis1=1, axis2=2))
+        offset = (self.log_weights + jnp.log(diagonal).sum(axis=1))[:, None]
+        if freedom is None:
+            return offset - 0.5 * (squares + dim * math.log(2 * math.pi))
+        power = (freedom + dim) / 2
+        offset += math.lgamma(power) - math.lgamma(freedom / 2)
+        offset -= dim / 2 * math.log(freedom * math.pi)
+        return offset - power * jnp.log(1 + squares / freedom)
+
+    def log_prob(
+        self, points: Float[Array, "n params"], freedom: int | None = None
+    ) -> Float[Array, " n"]:
+        return log_total(self.log_joint(self.squares(points), freedom), axis=0)
 
     def widened(self, by: Array | float) -> "Mixture":
         factors, whiteners = self.factors * by, self.whiteners / by
@@ -57,7 +69,7 @@ def _maximise(points: Array, shares: Array) -> Mixture:
     sizes = jnp.trace(scatter, axis1=1, axis2=2)[:, None, None] + _JITTER**3
     counts = counts[:, None, None]
     shape = (counts / counts.sum() * scatter / sizes).sum(axis=0)
-    borrowed = (dim**2 / 4) / (counts + dim**2 / 4)
+    borrowed = jnp.minimum(1, (_BORROWING * dim**1.5 / counts) ** 2)
     covariance = (1 - borrowed) * scatter + borrowed * sizes * shape
     covariance += _JITTER * jnp.eye(dim) * (covariance + _JITTER * sizes)
     factors = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
@@ -96,7 +108,7 @@ def fit_mixture(
 
     def step(_: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
         mixture = _maximise(white, state[1])
-        return mixture, jax.nn.softmax(mixture.log_joint(white), axis=0)
+        return mixture, jax.nn.softmax(mixture.log_joint(mixture.squares(white)), axis=0)
 
     square = jnp.zeros((size, dim, dim))
     blank = Mixture(jnp.zeros(size), jnp.zeros((size, dim)), square, square)

@@ -37,6 +37,7 @@ from .._weighter.base import AbstractWeighter
 from .._weighter.regions import AcceptanceCount, RegionCount
 from . import algorithm
 from .memory import check_memory
+from .running import infer
 
 _KINDS = {
     "distance": AbstractDistance,
@@ -271,7 +272,7 @@ class R2OMC(eqx.Module):
 
     def _infer(self, observed: Any, key: Any, earlier: Record | None) -> Posterior:
         pipeline, data = self._read(observed, earlier)
-        return algorithm.infer(pipeline, data, self._words(key), earlier)
+        return infer(pipeline, data, self._words(key), earlier)
 
 
 @eqx.filter_jit

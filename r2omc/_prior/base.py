@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Callable
 from itertools import accumulate
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -39,6 +40,24 @@ class AbstractPrior(eqx.Module):
     def unconstrain(self, theta: PyTree) -> Position:
         """The inverse of `constrain`."""
         return Chart(self.support()).unconstrain(theta)
+
+
+class AbstractForeignPrior(AbstractPrior):
+    """Another library's distribution, held as a flat list of leaves.
+
+    distrax changes its PyTree structure when a leaf is replaced by a flag, which would
+    break `eqx.partition`, `eqx.tree_at` and `eqx.filter_grad` on the pipeline.
+    """
+
+    leaves: list
+    structure: Any = eqx.field(static=True, repr=False)
+
+    def __init__(self, distribution: Any):
+        self.leaves, self.structure = jax.tree.flatten(distribution)
+
+    @property
+    def distribution(self) -> Any:
+        return self.structure.unflatten(self.leaves)
 
 
 class Chart(eqx.Module):

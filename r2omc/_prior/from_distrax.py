@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._errors import ModelError
 from .._types import Flag, Scalar
-from .base import AbstractPrior, within
+from .base import AbstractForeignPrior, within
 from .support import AbstractSupport, Interval, Mapped, Simplex
 
 _REAL = (
@@ -128,10 +128,8 @@ def _log_prob(distribution: Any, value: Array) -> Array:
     )
 
 
-class DistraxPrior(AbstractPrior):
+class DistraxPrior(AbstractForeignPrior):
     """A distrax distribution, whose batch axes are independent parameters."""
-
-    distribution: Any
 
     def sample(self, key: PRNGKeyArray) -> Array:
         return self.distribution.sample(seed=key)

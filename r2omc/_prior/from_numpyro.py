@@ -8,7 +8,7 @@ from numpyro.distributions import biject_to, constraints
 
 from .._errors import ModelError
 from .._types import Flag, Scalar
-from .base import AbstractPrior, within
+from .base import AbstractForeignPrior, within
 from .support import AbstractSupport, Interval, Mapped, Simplex
 
 
@@ -37,10 +37,8 @@ def _support(constraint: Any, shape: tuple[int, ...]) -> AbstractSupport:
     return Mapped(base, forward, transform.inv, shape, elementwise=False)
 
 
-class NumPyroPrior(AbstractPrior):
+class NumPyroPrior(AbstractForeignPrior):
     """A NumPyro distribution, whose batch axes are independent parameters."""
-
-    distribution: Any
 
     def sample(self, key: PRNGKeyArray) -> Array:
         return self.distribution.sample(key)

@@ -63,13 +63,21 @@ class Problem(eqx.Module):
         return isinstance(self.distance, AbstractLeastSquaresDistance)
 
     @property
-    def may_be_square(self) -> bool:
-        """Whether the shapes allow one equation for each parameter."""
-        fits = self.model.dim <= min(self.width, DENSE_LIMIT)
+    def has_square_shape(self) -> bool:
+        """Whether some mask would leave one equation for each parameter."""
+        fits = self.model.dim <= min(self.model.num_outputs, DENSE_LIMIT)
         return self.num_observations == 1 and fits
 
     @property
+    def may_be_square(self) -> bool:
+        """Whether this mask may, as far as is known without reading its values."""
+        fits = self.width == self.model.dim or not self.width_is_exact
+        return self.has_square_shape and fits
+
+    @property
     def is_square(self) -> Flag:
+        if self.width_is_exact:
+            return jnp.array(self.may_be_square)
         return (self.mask.sum() == self.model.dim) & self.may_be_square
 
     def used(self, observation: Count | int) -> OutputMask:

@@ -1,6 +1,7 @@
 """The values that one stage of the pipeline hands to the next."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -122,7 +123,7 @@ class Regions(eqx.Module):
         return log_total(terms) - jnp.log(self.kept.sum())
 
 
-def _zero(dtype: type = float) -> Array:
+def _zero(dtype: type = float) -> Any:
     return eqx.field(converter=lambda value: jnp.asarray(value, dtype), default=0)
 
 

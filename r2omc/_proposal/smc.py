@@ -6,6 +6,7 @@ they were. Each half of the particles is moved with a mixture fitted to the othe
 so that no particle has shaped its own proposal.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -13,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .._numerics.execution import select, take
 from .._numerics.mixture import Mixture, fit_mixture
@@ -30,12 +31,13 @@ _PRIOR_STRIDE = 16  # One first draw in this many is from the prior, in case of 
 _WIDENING = 0.6  # The reference's scale is 1 + this / √dim times the fitted one.
 _ESS_KEPT = 0.5
 _SMALLEST_LOG_STEP, _BISECTIONS = -80.0, 14
-# The mean correlation with their starts at which moves stop, and the limit on moves.
-_MEMORY, _MOVES = 0.35, 24
-_FINAL_MEMORY, _FINAL_MOVES = 0.08, 96
-_LOCAL_ACCEPTANCE = 0.3
-_TOO_REDUNDANT = 8
-_MOSTLY_JUMPS, _FEW_JUMPS = 0.92, 0.25
+# Moves stop at this mean memory and this redundancy, or else at this number of moves.
+_MIXING, _FINAL_MIXING = (0.35, 1.5, 32), (0.1, 1.15, 96)
+_LOCAL_ACCEPTANCE = 0.35
+_TOO_REDUNDANT = 8  # Particles for each effective one, at which to warn.
+_FREEDOM = 3  # Degrees of freedom beyond the dimension.
+_STEP_RANGE = 4  # Local steps lie within this factor of their tuned size.
+_JUMP_SHARES = (0.3, 0.9)  # Jumps take more of the moves the more often they succeed.
 
 
 class _Particles(eqx.Module):
@@ -58,7 +60,8 @@ class _State(eqx.Module):
     kernel: _Kernel
     beta: Scalar
     log_evidence: Scalar
-    redundancy: Scalar  # Particles for each effective one.
+    family: Int[Array, " particles"]  # Shared by copies of one ancestor.
+    memory: Float[Array, " particles"]  # The correlation with that ancestor.
     stages: Count
     cost: Float[Array, " 3"]
 
@@ -82,21 +85,33 @@ def _next_step(gains: LogWeights, remaining: Scalar) -> Scalar:
     return jnp.where(low == top, remaining, jnp.exp(low))
 
 
+def _freedom(dim: int) -> int:
+    """Of the t components. Heavy tails let a particle far from them move at all."""
+    return _FREEDOM + dim
+
+
 def _propose(
     mixture: Mixture, positions: Positions, step: Array, normal: Array, uniform: Array
 ) -> Positions:
-    """An autoregressive step within one component, reversible for the mixture.
+    """An autoregressive step within one component, reversible for the t mixture.
 
-    A step of one takes any component, and so is an independent draw.
+    The component and its latent scale are drawn given the position. A step of one draws
+    them afresh, and so is independent of the position.
     """
+    dim, jump = positions.shape[1], step == 1
+    freedom, squares = _freedom(dim), mixture.squares(positions)
     log_shares = jnp.where(
-        step == 1, mixture.log_weights[:, None], mixture.log_joint(positions)
+        jump, mixture.log_weights[:, None], mixture.log_joint(squares, freedom)
     )
     totals = jnp.cumsum(jnp.exp(log_shares - log_shares.max(axis=0)), axis=0)
     component = (totals < uniform * totals[-1]).sum(axis=0)
-    mean, step = mixture.means[component], step[:, None]
-    shock = (mixture.factors[component] * normal[:, None]).sum(axis=2)
-    return mean + jnp.sqrt(1 - step**2) * (positions - mean) + step * shock
+    own = jnp.take_along_axis(squares, component[None], axis=0)[0]
+    shock, extra, base = jnp.split(normal, [dim, 2 * dim], axis=1)
+    chi_squared = (base**2).sum(axis=1) + jnp.where(jump, 0, (extra**2).sum(axis=1))
+    scale = step * jnp.sqrt((freedom + jnp.where(jump, 0, own)) / chi_squared)
+    shock = scale[:, None] * (mixture.factors[component] * shock[:, None]).sum(axis=2)
+    mean = mixture.means[component]
+    return mean + jnp.sqrt(1 - step**2)[:, None] * (positions - mean) + shock
 
 
 def _halves(values: Array) -> Array:
@@ -105,20 +120,23 @@ def _halves(values: Array) -> Array:
 
 def _move(
     target: Target, model: Model, state: _State, mixtures: Mixture, key: PRNGKeyArray
-) -> tuple[_State, Array]:
-    """One Metropolis step, and each particle's correlation with its old self.
+) -> _State:
+    """One Metropolis step.
 
     In stage zero it makes the first draws, so the likelihood is compiled only once.
     """
     old, kernel, first = state.particles, state.kernel, state.stages == 0
     count, dim = old.positions.shape
     normal_key, uniform_key, word_key = jr.split(key, 3)
-    choice, pick, luck = jr.uniform(uniform_key, (3, count))
+    choice, size, pick, luck = jr.uniform(uniform_key, (4, count))
     jump = first | (choice < kernel.jumps)
+    # Local steps vary, because one size does not suit both ends of a funnel.
+    steps = jnp.where(jump, 1, jnp.minimum(kernel.step * _STEP_RANGE ** (1 - 2 * size), 0.95))
+    freedom = _freedom(dim)
     inputs = (
         old.positions,
-        jnp.where(jump, 1, kernel.step),
-        jr.normal(normal_key, (count, dim)),
+        steps,
+        jr.normal(normal_key, (count, 2 * dim + freedom)),
         pick,
     )
     positions = jax.vmap(_propose)(mixtures, *map(_halves, inputs)).reshape(count, dim)
@@ -130,7 +148,7 @@ def _move(
     log_likelihood, cost = target(positions, words)
     log_prior = jax.vmap(model.log_prior)(positions)
     log_reference = jnp.logaddexp(
-        state.reference.log_prob(positions) + math.log1p(-1 / _PRIOR_STRIDE),
+        state.reference.log_prob(positions, freedom) + math.log1p(-1 / _PRIOR_STRIDE),
         log_prior - math.log(_PRIOR_STRIDE),
     )
     new = _Particles(
@@ -138,7 +156,7 @@ def _move(
     )
 
     both = jnp.concatenate([_halves(old.positions), _halves(positions)], axis=1)
-    before, after = jnp.split(jax.vmap(Mixture.log_prob)(mixtures, both), 2, axis=1)
+    before, after = jnp.split(jax.vmap(lambda m, x: m.log_prob(x, freedom))(mixtures, both), 2, axis=1)
     log_ratio = (
         state.beta * (new.log_target - old.log_target)
         + (1 - state.beta) * (new.log_reference - old.log_reference)
@@ -147,20 +165,30 @@ def _move(
     accepted = first | (jnp.log(luck) < log_ratio)
 
     # A local step stays with its component, which is part of what it remembers.
-    local_memory = (1 + jnp.sqrt(1 - kernel.step**2)) / 2
+    local_memory = (1 + jnp.sqrt(1 - steps**2)) / 2
     jump_rate, local_rate = accepted.mean(where=jump), accepted.mean(where=~jump)
     step = kernel.step * jnp.exp(finite_or(local_rate - _LOCAL_ACCEPTANCE, 0))
-    jumps = jnp.where(
-        jump_rate < local_rate * (1 - local_memory), _FEW_JUMPS, _MOSTLY_JUMPS
+    jumps = jnp.clip(1.5 * jump_rate, *_JUMP_SHARES)
+    return dataclasses.replace(
+        state,
+        particles=select(accepted, new, old),
+        kernel=_Kernel(jumps, jnp.clip(step, 1e-3, 0.5)),
+        memory=state.memory * jnp.where(accepted, jnp.where(jump, 0, local_memory), 1),
+        cost=state.cost + cost,
     )
-    jumps = jnp.where(jump_rate < 0.1, _FEW_JUMPS, jumps)
-    changed = (
-        select(accepted, new, old),
-        _Kernel(jumps, jnp.clip(step, 1e-3, 0.99)),
-        state.cost + cost,
-    )
-    state = eqx.tree_at(lambda s: (s.particles, s.kernel, s.cost), state, changed)
-    return state, jnp.where(accepted, jnp.where(jump, 0, local_memory), 1)
+
+
+def _first_members(state: _State) -> Array:
+    """For each particle, the least index among its family's members that remember."""
+    count = len(state.family)
+    index = jnp.where(state.memory > 0.5, jnp.arange(count), count)
+    return jax.ops.segment_min(index, state.family, count)[state.family]
+
+
+def _redundancy(state: _State) -> Scalar:
+    """Particles for each effective one. Kin correlate by the product of their memories."""
+    totals = jax.ops.segment_sum(state.memory, state.family, len(state.family))
+    return 1 + (totals**2 - state.memory**2).mean()
 
 
 def _stage(target: Target, model: Model, state: _State, key: PRNGKeyArray) -> _State:
@@ -184,33 +212,26 @@ def _stage(target: Target, model: Model, state: _State, key: PRNGKeyArray) -> _S
         kernel=state.kernel,
         beta=beta,
         log_evidence=state.log_evidence + log_total(log_weights) - math.log(count),
-        redundancy=state.redundancy,
+        # A particle that has not got away from its family passes that family on.
+        family=jnp.where(state.memory > 0.5, _first_members(state), jnp.arange(count))[parents],
+        memory=jnp.ones(count),
         stages=state.stages,
         cost=state.cost,
     )
 
-    def unmixed(carry: tuple[_State, Array, Count]) -> Flag:
-        _, memory, moves = carry
-        needed = memory.mean() > jnp.where(beta == 1, _FINAL_MEMORY, _MEMORY)
-        possible = state.log_evidence > -jnp.inf
-        return needed & possible & (moves < jnp.where(beta == 1, _FINAL_MOVES, _MOVES))
+    def unmixed(carry: tuple[_State, Count]) -> Flag:
+        state, moves = carry
+        memory, redundancy, limit = jnp.where(beta == 1, jnp.array(_FINAL_MIXING), jnp.array(_MIXING))
+        needed = (state.memory.mean() > memory) | (_redundancy(state) > redundancy)
+        return needed & (state.log_evidence > -jnp.inf) & (moves < limit)
 
-    def move(carry: tuple[_State, Array, Count]) -> tuple[_State, Array, Count]:
-        state, memory, moves = carry
-        state, kept = _move(target, model, state, mixtures, jr.fold_in(key, moves))
-        return state, memory * kept, moves + 1
+    def move(carry: tuple[_State, Count]) -> tuple[_State, Count]:
+        state, moves = carry
+        return _move(target, model, state, mixtures, jr.fold_in(key, moves)), moves + 1
 
-    carry = state, jnp.ones(count), jnp.zeros((), jnp.int32)
-    state, memory, _ = jax.lax.while_loop(unmixed, move, carry)
-    # Siblings correlate by the product of their memories, and older kinship fades.
-    siblings = (jax.ops.segment_sum(memory, parents, count) ** 2).sum() - (
-        memory**2
-    ).sum()
-    redundancy = 1 + siblings / count + (state.redundancy - 1) * memory.mean() ** 2
+    state, _ = jax.lax.while_loop(unmixed, move, (state, jnp.zeros((), jnp.int32)))
     model.execution.report("tempering: stage {:.0f}, β = {:.3g}", state.stages, beta)
-    return eqx.tree_at(
-        lambda s: (s.redundancy, s.stages), state, (redundancy, state.stages + 1)
-    )
+    return eqx.tree_at(lambda s: s.stages, state, state.stages + 1)
 
 
 def temper(
@@ -223,10 +244,11 @@ def temper(
     state = _State(
         particles=_Particles(starts, jnp.zeros((count, 2), jnp.uint32), zeros, zeros),
         reference=Mixture(jnp.zeros(size), jnp.zeros((size, dim)), square, square),
-        kernel=_Kernel(zero + _MOSTLY_JUMPS, zero + 0.5),
+        kernel=_Kernel(zero + _JUMP_SHARES[1], zero + 0.5),
         beta=zero,
         log_evidence=zero,
-        redundancy=zero + 1,
+        family=jnp.arange(count),
+        memory=zeros,
         stages=jnp.zeros((), jnp.int32),
         cost=jnp.zeros(3),
     )
@@ -244,10 +266,10 @@ def temper(
         positions=state.particles.positions,
         log_weights=zeros + state.log_evidence - math.log(count),
         words=state.particles.words,
-        ess=count / state.redundancy,
+        ess=count / _redundancy(state),
         report=Report(
             failure=failure,
-            doubts=doubt_if(state.redundancy > _TOO_REDUNDANT, Doubt.LOW_ESS),
+            doubts=doubt_if(_redundancy(state) > _TOO_REDUNDANT, Doubt.LOW_ESS),
             stages=state.stages - 1,
             evaluations=evaluations,
             inversions=inversions,

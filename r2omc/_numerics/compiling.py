@@ -1,0 +1,32 @@
+"""Compile quickly. A first call is mostly compilation, at some 20 ms for each kernel."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jaxlib.version
+
+# XLA refuses an option that it does not know, so each is tied to the releases tested.
+_CPU_OPTIONS = {
+    (0, 10): {"xla_cpu_use_fusion_emitters": False},
+    (0, 12): {"xla_cpu_use_new_xtile_lowering": False},
+}
+
+
+@functools.cache
+def compiled(fn: Callable, hot: bool) -> Callable:
+    """`eqx.filter_jit` with options that only an outermost `jit` may set.
+
+    Code that is not `hot` is left unoptimised: it compiles three times as fast, and runs
+    four times as slowly.
+    """
+    options: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":
+        options = _CPU_OPTIONS.get(jaxlib.version.__version_info__[:2], {})
+        options = {**options, "xla_backend_optimization_level": int(hot)}
+        import json
+        import os
+        options |= json.loads(os.environ.get("OPTS", "{}"))
+    return eqx.filter_jit(fn, compiler_options=options)
