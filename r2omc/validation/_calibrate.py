@@ -1,0 +1,103 @@
+"""Simulation-based calibration of a pipeline."""
+
+import collections
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
+
+from .._errors import ModelError, check_count
+from .._numerics.execution import Execution, gather, take
+from .._numerics.keys import from_words, key_words
+from .._pipeline.memory import seed_count
+from .._pipeline.r2omc import R2OMC
+from .._posterior.diagnostics import Diagnostics
+from .._problem.signature import call_with_key, dimension, run_simulator
+from ._ranks import LEAST_REPETITIONS, frozen, warn_of_failures
+from ._sbc import Calibration, rank_test
+from ._table import require_concrete
+
+
+def read_pipeline(pipeline: Any) -> R2OMC:
+    if not isinstance(pipeline, R2OMC):
+        raise ModelError(
+            f"`pipeline` must be an r2omc.R2OMC, but is a {type(pipeline).__name__}. "
+            "Pass r2omc.R2OMC(simulator, prior) itself, without calling or jitting it."
+        )
+    return pipeline._converted()
+
+
+@eqx.filter_jit
+def _repeat(
+    pipeline: R2OMC,
+    words: UInt32[Array, " 2"],
+    num_repetitions: int,
+    num_draws: int,
+    num_observations: int,
+) -> tuple[PyTree, PyTree, Diagnostics]:
+    def once(key: PRNGKeyArray) -> tuple[PyTree, PyTree, Diagnostics]:
+        prior_key, data_key, rest = jr.split(key, 3)
+        inference_key, draw_key = jr.bits(rest, (2, 2), jnp.uint32)
+        truth = call_with_key(pipeline.prior.sample, prior_key)
+        observed = jax.vmap(lambda key: run_simulator(pipeline.simulator, truth, key))(
+            jr.split(data_key, num_observations)
+        )
+        posterior = pipeline(observed, key=inference_key)
+        return truth, posterior.sample(draw_key, num_draws), posterior.diagnostics
+
+    # In chunks, so that only the draws of most repetitions are held, not the particles.
+    dim = dimension(pipeline.prior)
+    keys = jr.split(from_words(words), num_repetitions)
+    return Execution().map(once, keys, footprint=seed_count(pipeline, dim) * dim)
+
+
+def calibrate(
+    pipeline: Any,
+    key: Any,
+    *,
+    num_repetitions: Any = 200,
+    num_draws: Any = 99,
+    num_observations: Any = 1,
+) -> Calibration:
+    """Simulation-based calibration of a pipeline, compiled once for all repetitions.
+
+    Each repetition draws parameters from the prior, simulates data from them, infers
+    the posterior with a key of its own, and ranks the parameters among its draws.
+
+    Args:
+        pipeline: An `R2OMC`.
+        key: A JAX random key.
+        num_repetitions: The number of data sets, at least 20.
+        num_draws: The draws from each posterior. Keep it well below the posterior's
+            effective sample size, or repeated draws make it look too narrow.
+        num_observations: The independent observations in each data set.
+
+    Returns:
+        The ranks, their tests, and the repetitions that failed or were doubtful.
+
+    Warns:
+        InferenceWarning: If any repetition failed.
+    """
+    require_concrete("calibrate")
+    pipeline = read_pipeline(pipeline)
+    check_count("num_repetitions", num_repetitions, least=LEAST_REPETITIONS)
+    check_count("num_draws", num_draws)
+    check_count("num_observations", num_observations)
+    counts = int(num_repetitions), int(num_draws), int(num_observations)
+    truths, draws, diagnostics = gather(_repeat(pipeline, key_words(key), *counts))
+
+    messages = collections.Counter()
+    for index in range(num_repetitions):
+        one = take(diagnostics, index)
+        messages.update([one.error] if one.error else one.warnings)
+    result = dataclasses.replace(
+        rank_test(truths, draws, key),
+        doubtful=frozen(diagnostics.doubts != 0),
+        messages=tuple(messages.most_common()),
+    )
+    warn_of_failures(result.failed)
+    return result
