@@ -14,6 +14,8 @@ _LEAST_EXPECTED = 5  # Per bin: with fewer, the statistic is not χ² distribute
 _MOST_BINS = 10  # Errors of width and position are smooth, so more bins lose power.
 LEAST_REPETITIONS = 20  # Enough for two valid bins, whatever the number of draws.
 SIGNIFICANCE = 0.01  # A summary calls one right posterior in a hundred wrong.
+# Without it, truths made by NumPy from the same seed would be TARP's reference points.
+_SALT = int.from_bytes(b"r2omc")
 
 Ranks = Int[np.ndarray, "ranked columns"]
 
@@ -55,7 +57,8 @@ def frozen(array: Any) -> np.ndarray:
 
 
 def generator(key: Any) -> np.random.Generator:
-    return np.random.default_rng(0 if key is None else np.asarray(key_words(key)))
+    words = [0, 0] if key is None else np.asarray(key_words(key)).tolist()
+    return np.random.default_rng([*words, _SALT])
 
 
 def rank(

@@ -43,7 +43,9 @@ def _real(value: Any, name: str) -> np.ndarray:
         ) from None
 
 
-def read_table(tree: Any, name: str, axes: tuple[str, ...]) -> Table:
+def read_table(
+    tree: Any, name: str, axes: tuple[str, ...], root: str = "theta"
+) -> Table:
     """Flatten all but the leading `axes`. `name` is the argument's, for messages."""
     if isinstance(tree, Posterior):
         raise DataError(
@@ -61,7 +63,7 @@ def read_table(tree: Any, name: str, axes: tuple[str, ...]) -> Table:
             f", but the shapes are {[leaf.shape for leaf in leaves]}."
         )
     columns = [leaf.reshape(*leading, math.prod(leaf.shape[count:])) for leaf in leaves]
-    names = element_names(jax.tree.map(lambda leaf: leaf[(0,) * count], tree))
+    names = element_names(jax.tree.map(lambda leaf: leaf[(0,) * count], tree), root)
     named = not isinstance(tree, np.ndarray)
     return Table(np.concatenate(columns, axis=-1), tuple(names), named)
 
