@@ -8,10 +8,12 @@ import equinox as eqx
 import jax
 import jaxlib.version
 
+# Reductions handed to a library are not fused, which costs more than it gains here.
+_NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # XLA refuses an option that it does not know, so each is tied to the releases tested.
 _CPU_OPTIONS = {
-    (0, 10): {"xla_cpu_use_fusion_emitters": False},
-    (0, 12): {"xla_cpu_use_new_xtile_lowering": False},
+    (0, 10): {"xla_cpu_use_fusion_emitters": False, **_NO_LIBRARY_CALLS},
+    (0, 12): {"xla_cpu_use_new_xtile_lowering": False, **_NO_LIBRARY_CALLS},
 }
 
 
@@ -26,7 +28,4 @@ def compiled(fn: Callable, hot: bool) -> Callable:
     if jax.default_backend() == "cpu":
         options = _CPU_OPTIONS.get(jaxlib.version.__version_info__[:2], {})
         options = {**options, "xla_backend_optimization_level": int(hot)}
-        import json
-        import os
-        options |= json.loads(os.environ.get("OPTS", "{}"))
     return eqx.filter_jit(fn, compiler_options=options)

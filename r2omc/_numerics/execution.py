@@ -109,19 +109,20 @@ class Execution(eqx.Module):
         items: PyTree,
         *,
         footprint: int,
+        each: int = 1,
         most: int | None = None,
         active: Bool[Array, " items"] | None = None,
     ) -> PyTree:
         """`vmap(fn)(items)`, one chunk at a time on each device.
 
-        `footprint` is the number of elements that one item needs, and `most` caps the
-        default chunk size. A chunk with no `active` item is skipped and gives zeros.
+        An item holds `each` seeds or particles, and each of them needs `footprint`
+        elements. `most` caps the default chunk size. A chunk with no `active` item is skipped and gives zeros.
         """
         count = len(jax.tree.leaves(items)[0])
         devices = 1 if self.mesh is None else self.mesh.size
         share = math.ceil(count / devices)
-        default = min(max(_CHUNK_ELEMENTS // footprint, 1), most or share)
-        chunks = math.ceil(share / (self.chunk_size or default))
+        default = min(_CHUNK_ELEMENTS // footprint, most or share * each)
+        chunks = math.ceil(share / max((self.chunk_size or default) // each, 1))
         size = math.ceil(share / chunks)
 
         def one_chunk(chunk: PyTree) -> PyTree:

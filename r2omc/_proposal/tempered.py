@@ -16,15 +16,16 @@ from .._problem.problem import Problem
 from .._problem.stages import Draws, Population, Regions, Report, Seeds
 from .._status import Doubt, Path, doubt_if
 from .._types import Flag, LogWeights, Position, Positions, Scalar
-from .._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter
+from .._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter, Estimate
 from .base import AbstractRefiningProposal, weigh
 from .hamiltonian import sample_chains
-from .smc import temper
+from .smc import GROUP, temper
 
-MIXTURE_LIMIT = 64  # With more parameters than this, gradient moves take over.
+_MIXTURE_LIMIT = 64  # With more parameters than this, gradient moves take over.
 _ROUGH_SHARE, _FEWEST_ROUGH = 16, 256  # Seeds that are enough to start a refinement.
 _SMALL_TOLERANCE = 0.01  # Of the noise's distance: ε then adds under 1% of variance.
 _MAX_ROUNDS = 4
+_REVIEWED = 64  # Particles at which the weighter judges its estimate.
 
 
 def _one_draw_each(regions: Regions, source: Array, key: PRNGKeyArray) -> Positions:
@@ -50,9 +51,9 @@ class TemperedProposal(AbstractRefiningProposal):
         check_count("num_particles", self.num_particles, least=128)
         check_count("min_ess", self.min_ess)
         check_count("max_stages", self.max_stages)
-        if self.num_particles % 16:
+        if self.num_particles % GROUP:
             raise SettingError(
-                f"`num_particles` must be a multiple of 16, but is {self.num_particles}."
+                f"`num_particles` must be a multiple of {GROUP}, but is {self.num_particles}."
             )
 
     def seeds(
@@ -127,83 +128,74 @@ class TemperedProposal(AbstractRefiningProposal):
         problem: Problem,
         regions: Regions,
         likelihood: AbstractLikelihoodWeighter,
-        starts: Positions,
+        earlier: tuple[Population, LogWeights],
         key: PRNGKeyArray,
-    ) -> Population:
+    ) -> tuple[Population, LogWeights]:
         model, footprint = problem.model, likelihood.footprint(problem, regions)
-        smooth = likelihood.differentiable()
-        if model.dim > MIXTURE_LIMIT and smooth is not None:
+        if (smooth := _for_chains(problem, likelihood)) is not None:
 
             def log_likelihood(position: Position) -> Scalar:
                 return smooth.estimate(problem, regions, position, key).log_likelihood
 
-            return sample_chains(log_likelihood, footprint, model, starts, key)
+            starts = earlier[0].positions
+            return sample_chains(log_likelihood, footprint, model, starts, key), earlier[1]
+
+        def group(item: tuple) -> Estimate:
+            key = from_words(item[1])
+            return jax.vmap(lambda z: likelihood.estimate(problem, regions, z, key))(item[0])
 
         def target(positions: Positions, words: Array) -> tuple[LogWeights, Array]:
-            estimates = model.execution.map(
-                lambda item: likelihood.estimate(
-                    problem, regions, item[0], from_words(item[1])
-                ),
-                (positions, words),
-                footprint=footprint,
-            )
-            cost = estimates.evaluations, estimates.inversions, estimates.converged
-            return estimates.log_likelihood, jnp.stack(cost).sum(axis=1)
+            items = positions.reshape(-1, GROUP, model.dim), words[::GROUP]
+            found = model.execution.map(group, items, footprint=footprint, each=GROUP)
+            cost = jnp.stack([found.evaluations, found.inversions, found.converged])
+            return found.log_likelihood.ravel(), cost.sum(axis=(1, 2))
 
-        return temper(target, model, starts, self.max_stages, key)
+        return temper(target, model, *earlier, self.max_stages, key)
 
     def refine(
-        self,
-        problem: Problem,
-        regions: Regions,
-        weighter: AbstractWeighter,
-        key: PRNGKeyArray,
+        self, problem: Problem, regions: Regions, weighter: AbstractWeighter, key: PRNGKeyArray
     ) -> tuple[Population, AbstractLikelihoodWeighter]:
         """Alternate tuning the likelihood and sampling, until the weighter is content."""
         start_key, weighter_key, round_key = jr.split(key, 3)
         likelihood = weighter.likelihood(problem, weighter_key)
         assert likelihood is not None
+        chains = _for_chains(problem, likelihood) is not None
         likelihood, static = eqx.partition(likelihood, eqx.is_array)
-        chains = (
-            problem.model.dim > MIXTURE_LIMIT
-            and eqx.combine(likelihood, static).differentiable() is not None
-        )
 
         def one_round(state: tuple) -> tuple:
-            old, likelihood, round, _ = state
+            (old, log_old), likelihood, round, _ = state
             review_key, sample_key = jr.split(jr.fold_in(round_key, round))
+            reviewed = old.positions[resample(old.log_weights, _REVIEWED, review_key)]
             retuned, again, verdict = eqx.combine(likelihood, static).review(
-                problem, old.positions, round, review_key
+                problem, reviewed, round, review_key
             )
-            failure = verdict.failure
-            again &= (failure == 0) & (round < _MAX_ROUNDS)
-            new = jax.lax.cond(
+            again &= (verdict.failure == 0) & (round < _MAX_ROUNDS)
+            unchanged = Report(failure=verdict.failure, doubts=old.report.doubts)
+            new, log_new = jax.lax.cond(
                 again,
-                lambda: self._sample(
-                    problem, regions, retuned, old.positions, sample_key
-                ),
-                lambda: dataclasses.replace(
-                    old, report=Report(failure=failure, doubts=old.report.doubts)
-                ),
+                lambda: self._sample(problem, regions, retuned, (old, log_old), sample_key),
+                lambda: (dataclasses.replace(old, report=unchanged), log_old),
             )
             report = _tally(old.report, verdict, new.report, ~again, chains)
             likelihood = select(again, eqx.filter(retuned, eqx.is_array), likelihood)
-            return dataclasses.replace(new, report=report), likelihood, round + 1, again
+            return (dataclasses.replace(new, report=report), log_new), likelihood, round + 1, again
 
-        count = self.num_particles
-        blank = Population(
-            self._starts(problem, regions, start_key),
-            jnp.zeros(count),
-            jnp.zeros((count, 2), jnp.uint32),
-            jnp.zeros(()),
-            has_evidence=not chains,
-        )
-        population, likelihood, _, _ = jax.lax.while_loop(
-            lambda state: state[3] & (state[0].report.failure == 0),
+        zeros = jnp.zeros(self.num_particles)
+        words = jnp.zeros((self.num_particles, 2), jnp.uint32)
+        starts = self._starts(problem, regions, start_key)
+        blank = Population(starts, zeros, words, zeros[0], has_evidence=not chains)
+        (population, _), likelihood, _, _ = jax.lax.while_loop(
+            lambda state: state[3] & (state[0][0].report.failure == 0),
             one_round,
-            (blank, likelihood, jnp.zeros((), jnp.int32), jnp.array(True)),
+            ((blank, zeros + jnp.nan), likelihood, jnp.zeros((), jnp.int32), jnp.array(True)),
         )
         return population, eqx.combine(likelihood, static)
+
+
+def _for_chains(
+    problem: Problem, likelihood: AbstractLikelihoodWeighter
+) -> AbstractLikelihoodWeighter | None:
+    return likelihood.differentiable() if problem.model.dim > _MIXTURE_LIMIT else None
 
 
 def _tally(

@@ -25,7 +25,6 @@ from .noise_solve import Inversion, invert_dense, invert_elementwise, invert_sep
 _DENSE_OUTPUTS = 256  # More outputs than this must not share noise.
 _WORKING_COPIES = 8  # Arrays that a Newton step holds for each Jacobian entry.
 _PROBES = 8  # Prior draws at which the outputs are tested for shared noise.
-_REVIEWED = 64
 _FIRST_DRAWS = 16
 _SOLVES = 2**14  # The default bound on draws × observations × outputs at one position.
 # Variances of the log likelihood: none at all, the aim, and too much to sample with.
@@ -261,7 +260,7 @@ class NoiseInversion(AbstractTemperedWeighter):
         self, problem: Problem, positions: Positions, round: Count, key: PRNGKeyArray
     ) -> tuple["NoiseInversion", Flag, Report]:
         tuning, model = self._tuning, problem.model
-        reviewed = positions[jnp.linspace(0, len(positions) - 1, _REVIEWED).astype(int)]
+        reviewed = len(positions)
 
         def trial(item: tuple) -> tuple[Estimate, Any]:
             solver = self._solver(problem, item[0], item[1])
@@ -269,13 +268,13 @@ class NoiseInversion(AbstractTemperedWeighter):
 
         # At each position: an audit, and two estimates whose difference shows the noise.
         runs = 3 if tuning.random else 2
-        audit = jnp.arange(runs * _REVIEWED) < _REVIEWED
-        items = jnp.tile(reviewed, (runs, 1)), audit, jr.split(key, len(audit))
+        audit = jnp.arange(runs * reviewed) < reviewed
+        items = jnp.tile(positions, (runs, 1)), audit, jr.split(key, len(audit))
         results = model.execution.map(
             trial, items, footprint=self.footprint(problem, None)
         )
         results = jax.tree.map(
-            lambda x: x.reshape(runs, _REVIEWED, *x.shape[1:]), results
+            lambda x: x.reshape(runs, reviewed, *x.shape[1:]), results
         )
         (audited, (astray, _)), (_, (_, sizes)) = take(results, 0), take(results, 1)
 

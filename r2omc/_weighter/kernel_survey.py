@@ -149,7 +149,7 @@ def survey(
     problem: Problem, columns: Array | slice, positions: Positions, key: PRNGKeyArray
 ) -> Survey:
     model, mask = problem.model, problem.mask[columns]
-    positions = positions[jnp.linspace(0, len(positions) - 1, _POSITIONS).astype(int)]
+    positions = positions[:: len(positions) // _POSITIONS]
     # Shared seeds make the positions comparable, and seeds of their own sharpen the tests.
     words = jr.bits(key, (_POSITIONS, TRAINING + _HELD_OUT, 2), jnp.uint32)
     words = words.at[:, :TRAINING].set(words[0, :TRAINING])
