@@ -1,7 +1,9 @@
 """Compile quickly. A first call is mostly compilation, at some 20 ms for each kernel."""
 
 import functools
+import gc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +17,7 @@ _CPU_OPTIONS = {
     (0, 10): {"xla_cpu_use_fusion_emitters": False, **_NO_LIBRARY_CALLS},
     (0, 12): {"xla_cpu_use_new_xtile_lowering": False, **_NO_LIBRARY_CALLS},
 }
+_SPARE_MAPS = 25_000  # Room for a pipeline with its gradient, twice over.
 
 
 @functools.cache
@@ -29,3 +32,19 @@ def compiled(fn: Callable, hot: bool) -> Callable:
         options = _CPU_OPTIONS.get(jaxlib.version.__version_info__[:2], {})
         options = {**options, "xla_backend_optimization_level": int(hot)}
     return eqx.filter_jit(fn, compiler_options=options)
+
+
+def make_room() -> None:
+    """Drop JAX's compiled programs if Linux is about to run out of memory maps.
+
+    Each kernel takes a few of the 65,530 that a process may hold, and JAX keeps every
+    program. After some twenty jitted pipelines, XLA would abort the process.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except (OSError, ValueError):
+        return
+    if used > limit - _SPARE_MAPS:
+        jax.clear_caches()
+        gc.collect()

@@ -9,7 +9,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import Array, Key, PRNGKeyArray, UInt32
 
 from .._errors import SettingError
 
@@ -31,7 +31,7 @@ def key_words(key: object) -> UInt32[Array, " 2"]:
     )
 
 
-def from_words(words: UInt32[Array, "*batch 2"]) -> PRNGKeyArray:
+def from_words(words: UInt32[Array, "*batch 2"]) -> Key[Array, "*batch"]:
     return jr.wrap_key_data(words, impl=_GENERATOR)  # pyright: ignore[reportArgumentType]
 
 

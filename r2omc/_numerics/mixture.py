@@ -13,17 +13,19 @@ from .statistics import finite_or, log_total, spread_out
 
 _STEPS = 8  # A fit that only proposes need not converge.
 _CANDIDATES = 32  # Few enough that first centres are rarely outliers.
-_BORROWING = 1.2  # A component with dim^1.5 times this many points has no shape of its own.
+_BORROWING = (
+    1.2  # A component with dim^1.5 times this many points has no shape of its own.
+)
 _JITTER = 1e-5  # Relative; keeps a covariance positive in single precision.
 
 
 class Mixture(eqx.Module):
     """Σ_k weight_k N(mean_k, factor_k factor_kᵀ), with whitener_k = factor_k⁻¹."""
 
-    log_weights: Float[Array, " components"]
-    means: Float[Array, "components params"]
-    factors: Float[Array, "components params params"]
-    whiteners: Float[Array, "components params params"]
+    log_weights: Float[Array, "*batch components"]
+    means: Float[Array, "*batch components params"]
+    factors: Float[Array, "*batch components params params"]
+    whiteners: Float[Array, "*batch components params params"]
 
     def squares(self, points: Float[Array, "n params"]) -> Array:
         """Squared Mahalanobis distances, with axes (components, points)."""
@@ -108,7 +110,9 @@ def fit_mixture(
 
     def step(_: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
         mixture = _maximise(white, state[1])
-        return mixture, jax.nn.softmax(mixture.log_joint(mixture.squares(white)), axis=0)
+        return mixture, jax.nn.softmax(
+            mixture.log_joint(mixture.squares(white)), axis=0
+        )
 
     square = jnp.zeros((size, dim, dim))
     blank = Mixture(jnp.zeros(size), jnp.zeros((size, dim)), square, square)

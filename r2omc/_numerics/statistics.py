@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._types import Count, LogWeights, Scalar
 
@@ -23,7 +23,7 @@ def log_total(terms: Array, axis: int | None = None) -> Array:
     )
 
 
-def finite_or(values: Array, otherwise: Array | float) -> Array:
+def finite_or(values: Array, otherwise: ArrayLike) -> Array:
     return jnp.where(jnp.isfinite(values), values, otherwise)
 
 

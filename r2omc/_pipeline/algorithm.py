@@ -9,6 +9,7 @@ import jax.random as jr
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._errors import DataError, ModelError
+from .._numerics.compiling import make_room
 from .._numerics.execution import (
     Execution,
 )
@@ -34,8 +35,14 @@ def stage_keys(words: Array) -> dict[str, PRNGKeyArray]:
 
 
 def prepare(pipeline: Any, words: Array) -> Model:
+    make_room()
     execution = Execution(pipeline.chunk_size, pipeline.mesh, pipeline.progress)
-    parts = pipeline.simulator, pipeline.prior, pipeline.distance, stage_keys(words)["prior"]
+    parts = (
+        pipeline.simulator,
+        pipeline.prior,
+        pipeline.distance,
+        stage_keys(words)["prior"],
+    )
     return build_model(
         *parts, unconstrained=pipeline.unconstrained, execution=execution
     )
@@ -113,7 +120,9 @@ def first_pass(
         unfinished = population.unfinished & (problem.failure == 0)
         population = dataclasses.replace(population, unfinished=unfinished)
     refines = isinstance(proposal, AbstractRefiningProposal)
-    by_region = refines and not isinstance(pipeline.weighter, AbstractLikelihoodWeighter)
+    by_region = refines and not isinstance(
+        pipeline.weighter, AbstractLikelihoodWeighter
+    )
     has_roots = by_region and problem.may_be_square
     return Solved(problem, regions, population, has_roots=has_roots)
 

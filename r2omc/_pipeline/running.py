@@ -27,10 +27,15 @@ def _solve(
 ) -> Solved:
     problem = algorithm.pose(pipeline, model, observed, words)
     first = algorithm.first_pass(pipeline, problem, words, earlier)
-    unfinished, size = first.population.unfinished, algorithm.particle_count(pipeline, first)
+    unfinished, size = (
+        first.population.unfinished,
+        algorithm.particle_count(pipeline, first),
+    )
     population, likelihood = padded(first.population, size), None
     if unfinished is not None:
-        refined, likelihood = when(unfinished, lambda: algorithm.refine(pipeline, first, words))
+        refined, likelihood = when(
+            unfinished, lambda: algorithm.refine(pipeline, first, words)
+        )
         population = select(unfinished, padded(refined, size), population)
     return dataclasses.replace(first, population=population, likelihood=likelihood)
 
@@ -61,7 +66,9 @@ def _pose(
     return algorithm.pose(pipeline, model, observed, words), observed
 
 
-def _first_pass(pipeline: Any, problem: Problem, words: Array, earlier: Record | None) -> Solved:
+def _first_pass(
+    pipeline: Any, problem: Problem, words: Array, earlier: Record | None
+) -> Solved:
     _announce(pipeline, "the first pass")
     return algorithm.first_pass(pipeline, problem, words, earlier)
 
@@ -83,7 +90,9 @@ def _step_by_step(
 ) -> Posterior:
     """Each step's result decides what is compiled next, and how much of it."""
     outputs = sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(data))
-    problem, observed = compiled(_pose, outputs > _LIGHT_OUTPUTS)(pipeline, data, words, earlier)
+    problem, observed = compiled(_pose, outputs > _LIGHT_OUTPUTS)(
+        pipeline, data, words, earlier
+    )
     problem = problem.narrowed(max(int(jax.device_get(problem.mask).sum()), 1))
     solved = compiled(_first_pass, True)(pipeline, problem, words, earlier)
     size = algorithm.particle_count(pipeline, solved)
@@ -94,7 +103,9 @@ def _step_by_step(
     return compiled(_finish, heavy)(pipeline.prior, solved, observed, size)
 
 
-def infer(pipeline: Any, data: PyTree, words: Array, earlier: Record | None) -> Posterior:
+def infer(
+    pipeline: Any, data: PyTree, words: Array, earlier: Record | None
+) -> Posterior:
     if is_tracing():
         _announce(pipeline, "the pipeline")
         return _in_one_trace(pipeline, data, words, earlier)

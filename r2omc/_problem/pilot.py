@@ -43,7 +43,7 @@ class Pilot(eqx.Module):
 
 
 def run_pilot(model: Model, key: PRNGKeyArray) -> Pilot:
-    def group(item: tuple[Array, PRNGKeyArray]) -> Array:
+    def group(item: tuple) -> Array:
         over_seeds = jax.vmap(model.simulate, (None, 0))
         return jax.vmap(over_seeds, (0, None))(*item)
 

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, UInt32
 
 from .._numerics.execution import take
 from .._numerics.keys import from_words
@@ -111,7 +111,7 @@ class Regions(eqx.Module):
         """The kept regions that contain a position."""
         return self.kept & jax.vmap(lambda shape: shape.contains(position))(self.shapes)
 
-    def sample(self, source: Int[Array, " particles"], keys: PRNGKeyArray) -> Positions:
+    def sample(self, source: Int[Array, " particles"], keys: Key[Array, " particles"]) -> Positions:
         """A draw from each of the given seeds' regions."""
         return jax.vmap(lambda i, key: take(self.shapes, i).sample(key))(source, keys)
 

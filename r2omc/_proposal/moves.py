@@ -43,7 +43,9 @@ def _propose(
     freedom, squares = degrees_of_freedom(dim), mixture.squares(positions)
     log_joint = mixture.log_joint(squares, freedom)
     log_prob = log_total(log_joint, axis=0)
-    shares = jnp.exp(jnp.where(jump, mixture.log_weights[:, None], log_joint - log_prob))
+    shares = jnp.exp(
+        jnp.where(jump, mixture.log_weights[:, None], log_joint - log_prob)
+    )
     totals = jnp.tri(len(shares)) @ shares
     component = (totals < uniform * totals[-1]).sum(axis=0)
     own = jnp.take_along_axis(squares, component[None], axis=0)[0]
@@ -110,4 +112,6 @@ class Kernel(eqx.Module):
         kinds = jnp.stack([move.memory == 0, move.memory > 0])
         jump_rate, local_rate = (kinds & accepted).sum(axis=1) / kinds.sum(axis=1)
         step = self.step * jnp.exp(finite_or(local_rate - _LOCAL_ACCEPTANCE, 0))
-        return Kernel(jnp.clip(1.5 * jump_rate, *_JUMP_SHARES), jnp.clip(step, 1e-3, 0.5))
+        return Kernel(
+            jnp.clip(1.5 * jump_rate, *_JUMP_SHARES), jnp.clip(step, 1e-3, 0.5)
+        )

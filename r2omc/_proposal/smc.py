@@ -78,7 +78,9 @@ def _next_step(gains: LogWeights, remaining: Scalar) -> Scalar:
         return jnp.where(enough == jnp.array([True, False]), middle, ends)
 
     top = jnp.log(remaining)
-    low, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, top + jnp.array([_SMALLEST_LOG_STEP, 0]))
+    low, _ = jax.lax.fori_loop(
+        0, _BISECTIONS, bisect, top + jnp.array([_SMALLEST_LOG_STEP, 0])
+    )
     return jnp.where(low == top, remaining, jnp.exp(low))
 
 
@@ -91,10 +93,14 @@ def _move(
     move = state.kernel.propose(mixtures, old.positions, opening, move_key)
     index = jnp.arange(count)
     from_prior = model.prior_draws[index // _PRIOR_STRIDE % len(model.prior_draws)]
-    positions = select(opening & (index % _PRIOR_STRIDE == 0), from_prior, move.positions)
+    positions = select(
+        opening & (index % _PRIOR_STRIDE == 0), from_prior, move.positions
+    )
     positions = jnp.where(state.stage == _REWEIGHT, old.positions, positions)
 
-    words = jnp.repeat(jr.bits(word_key, (count // GROUP, 2), jnp.uint32), GROUP, axis=0)
+    words = jnp.repeat(
+        jr.bits(word_key, (count // GROUP, 2), jnp.uint32), GROUP, axis=0
+    )
     log_likelihood, cost = target(positions, words)
     log_prior = jax.vmap(model.log_prior)(positions)
     log_fitted = state.reference.log_prob(positions, degrees_of_freedom(dim))
@@ -111,7 +117,9 @@ def _move(
     kin = jax.ops.segment_sum(memory, state.family, count)
     return dataclasses.replace(
         state,
-        particles=select(accepted, _Particles(positions, words, log_target, log_reference), old),
+        particles=select(
+            accepted, _Particles(positions, words, log_target, log_reference), old
+        ),
         kernel=state.kernel.tuned(move, accepted),
         memory=memory,
         redundancy=1 + (kin**2 - memory**2).mean(),
@@ -193,8 +201,12 @@ def temper(
         enough = effective_size(log_weights) >= _ESS_REWEIGHTED * count
         return log_weights, enough & (state.stage == _REWEIGHT + 1)
 
-    def advance(carry: tuple[_State, LogWeights, Flag]) -> tuple[_State, LogWeights, Flag]:
-        state = _stage(target, model, earlier, carry[0], jr.fold_in(key, carry[0].stage + 1))
+    def advance(
+        carry: tuple[_State, LogWeights, Flag],
+    ) -> tuple[_State, LogWeights, Flag]:
+        state = _stage(
+            target, model, earlier, carry[0], jr.fold_in(key, carry[0].stage + 1)
+        )
         return state, *reweighted(state)
 
     def unfinished(carry: tuple[_State, LogWeights, Flag]) -> Flag:
@@ -219,7 +231,9 @@ def temper(
     state, log_weights, reached = jax.lax.while_loop(unfinished, advance, carry)
 
     kept = effective_size(log_weights) / effective_size(earlier.log_weights)
-    ess = jnp.where(reached, earlier.ess * jnp.minimum(kept, 1), count / state.redundancy)
+    ess = jnp.where(
+        reached, earlier.ess * jnp.minimum(kept, 1), count / state.redundancy
+    )
     failure = first_failure(
         (~(state.log_evidence > -jnp.inf), Failure.IMPOSSIBLE_DATA),
         (~reached & (state.beta < 1), Failure.STALLED),
@@ -235,4 +249,6 @@ def temper(
     )
     log_weights = jnp.where(reached, log_weights, state.log_evidence - math.log(count))
     final = state.particles
-    return Population(final.positions, log_weights, final.words, ess, report), final.log_target
+    return Population(
+        final.positions, log_weights, final.words, ess, report
+    ), final.log_target

@@ -138,11 +138,15 @@ class TemperedProposal(AbstractRefiningProposal):
                 return smooth.estimate(problem, regions, position, key).log_likelihood
 
             starts = earlier[0].positions
-            return sample_chains(log_likelihood, footprint, model, starts, key), earlier[1]
+            return sample_chains(
+                log_likelihood, footprint, model, starts, key
+            ), earlier[1]
 
         def group(item: tuple) -> Estimate:
             key = from_words(item[1])
-            return jax.vmap(lambda z: likelihood.estimate(problem, regions, z, key))(item[0])
+            return jax.vmap(lambda z: likelihood.estimate(problem, regions, z, key))(
+                item[0]
+            )
 
         def target(positions: Positions, words: Array) -> tuple[LogWeights, Array]:
             items = positions.reshape(-1, GROUP, model.dim), words[::GROUP]
@@ -153,7 +157,11 @@ class TemperedProposal(AbstractRefiningProposal):
         return temper(target, model, *earlier, self.max_stages, key)
 
     def refine(
-        self, problem: Problem, regions: Regions, weighter: AbstractWeighter, key: PRNGKeyArray
+        self,
+        problem: Problem,
+        regions: Regions,
+        weighter: AbstractWeighter,
+        key: PRNGKeyArray,
     ) -> tuple[Population, AbstractLikelihoodWeighter]:
         """Alternate tuning the likelihood and sampling, until the weighter is content."""
         start_key, weighter_key, round_key = jr.split(key, 3)
@@ -173,12 +181,19 @@ class TemperedProposal(AbstractRefiningProposal):
             unchanged = Report(failure=verdict.failure, doubts=old.report.doubts)
             new, log_new = jax.lax.cond(
                 again,
-                lambda: self._sample(problem, regions, retuned, (old, log_old), sample_key),
+                lambda: self._sample(
+                    problem, regions, retuned, (old, log_old), sample_key
+                ),
                 lambda: (dataclasses.replace(old, report=unchanged), log_old),
             )
             report = _tally(old.report, verdict, new.report, ~again, chains)
             likelihood = select(again, eqx.filter(retuned, eqx.is_array), likelihood)
-            return (dataclasses.replace(new, report=report), log_new), likelihood, round + 1, again
+            return (
+                (dataclasses.replace(new, report=report), log_new),
+                likelihood,
+                round + 1,
+                again,
+            )
 
         zeros = jnp.zeros(self.num_particles)
         words = jnp.zeros((self.num_particles, 2), jnp.uint32)
@@ -187,7 +202,12 @@ class TemperedProposal(AbstractRefiningProposal):
         (population, _), likelihood, _, _ = jax.lax.while_loop(
             lambda state: state[3] & (state[0][0].report.failure == 0),
             one_round,
-            ((blank, zeros + jnp.nan), likelihood, jnp.zeros((), jnp.int32), jnp.array(True)),
+            (
+                (blank, zeros + jnp.nan),
+                likelihood,
+                jnp.zeros((), jnp.int32),
+                jnp.array(True),
+            ),
         )
         return population, eqx.combine(likelihood, static)
 

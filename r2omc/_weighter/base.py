@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -115,12 +115,12 @@ class AbstractTemperedWeighter(AbstractLikelihoodWeighter):
 
     _tuning: Any = eqx.field(default=None, repr=False, kw_only=True)
 
-    def _tuned(self, **changes: Any) -> Self:
+    def _tuned(self, **changes: Any) -> Any:
         return dataclasses.replace(
             self, _tuning=dataclasses.replace(self._tuning, **changes)
         )
 
-    def differentiable(self) -> Self:
+    def differentiable(self) -> Any:
         return self._tuned(differentiable=True)
 
     def log_weights(

@@ -1,0 +1,156 @@
+"""The laws of simulators, priors and distances."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from scipy import stats
+
+from .._distance import AbstractDistance
+from .._numerics.execution import take
+from .._prior.base import AbstractPrior, Chart
+from .._prior.convert import as_prior
+from .._problem.model import flatten
+from .._simulator import as_simulator
+from ._models import LinearModel, require
+
+_DRAWS = 20_000
+_FREEDOM = 3  # Of the t density that the prior is integrated against.
+
+
+def _close(a: Any, b: Any) -> bool:
+    a, b = np.asarray(a, float), np.asarray(b, float)
+    scale = np.abs(np.nan_to_num(b, posinf=0, neginf=0)).max()
+    return np.allclose(a, b, rtol=1e-3, atol=1e-4 * scale, equal_nan=True)
+
+
+@eqx.filter_jit
+def _mapped(fn: Callable, *batches: Any) -> Any:
+    return jax.vmap(fn)(*batches)
+
+
+def _check_transformations(fn: Callable, *batches: Any) -> Any:
+    results = _mapped(fn, *batches)
+    plain = fn(*take(batches, 0))
+    require(
+        _close(flatten(take(results, 0)), flatten(plain)),
+        "jit and vmap agree with a plain call",
+    )
+    return results
+
+
+def _flat(tree: Any) -> np.ndarray:
+    return np.asarray(jax.vmap(flatten)(tree), float)
+
+
+def check_simulator(simulator: Any, prior: Any, key: Any = None) -> None:
+    """A simulator is a pure function that uses θ and its key, with its own derivative."""
+    simulator, prior = as_simulator(simulator), as_prior(prior)
+    prior_keys, keys = jr.split(jr.key(0) if key is None else key, (2, 32))
+    thetas = _mapped(prior.sample, prior_keys)
+    outputs = _flat(_check_transformations(simulator, thetas, keys))
+    require(np.isfinite(outputs).all(axis=1).any(), "some run gives finite outputs")
+    for name, arguments in (
+        ("its key", (thetas, keys[::-1])),
+        ("θ", (take(thetas, slice(None, None, -1)), keys)),
+    ):
+        require(
+            not _close(_flat(_mapped(simulator, *arguments)), outputs),
+            f"it depends on {name}",
+        )
+
+    def slope_error(theta: Any, key: PRNGKeyArray) -> Array:
+        start = prior.unconstrain(theta)
+        step = 0.01 * (prior.unconstrain(prior.sample(key)) - start)
+
+        def along(t: Array) -> Array:
+            return flatten(simulator(prior.constrain(start + t * step), key)).astype(
+                float
+            )
+
+        secant = (along(jnp.ones(())) - along(-jnp.ones(()))) / 2
+        return jnp.linalg.norm(
+            jax.jacrev(along)(jnp.zeros(())) - secant
+        ) / jnp.linalg.norm(secant)
+
+    errors = jax.jit(jax.vmap(slope_error))(thetas, keys)
+    require(
+        np.nanmedian(errors) < 0.05, "its derivative matches its finite differences"
+    )
+
+
+def _log_density(prior: AbstractPrior, position: Array) -> Array:
+    theta, log_det = Chart(prior.support()).constrain(position)
+    return prior.log_prob(theta) + log_det
+
+
+def _round_trip(prior: AbstractPrior, key: PRNGKeyArray) -> tuple:
+    theta = prior.sample(key)
+    position = prior.unconstrain(theta)
+    return (
+        flatten(theta),
+        flatten(prior.constrain(position)),
+        position,
+        prior.log_prob(theta),
+    )
+
+
+def check_prior(prior: Any, key: Any = None) -> None:
+    """A prior's draws lie in its support and follow its density, which integrates to one.
+
+    The integral is by importance sampling, and suits up to about ten parameters.
+    """
+    prior = as_prior(prior)
+    keys = jr.split(jr.key(0) if key is None else key, _DRAWS)
+    draws, returned, positions, log_probs = _mapped(
+        eqx.Partial(_round_trip, prior), keys
+    )
+    require(
+        np.isfinite(log_probs).mean() > 0.999, "its draws have a finite log density"
+    )
+    require(
+        _close(returned, draws),
+        "its support holds its draws, and constrain undoes unconstrain",
+    )
+
+    low, middle, high = np.quantile(positions, [0.1, 0.5, 0.9], axis=0)
+    cover = stats.t(_FREEDOM, middle, (high - low) / 2)
+    points = cover.rvs(positions.shape, np.random.default_rng(0))
+    log_density = _mapped(eqx.Partial(_log_density, prior), jnp.asarray(points))
+    weights = (
+        np.exp(np.asarray(log_density, float) - cover.logpdf(points).sum(axis=1))
+        / _DRAWS
+    )
+    error = 5 * np.sqrt((weights**2).sum()) + 0.01
+    require(abs(weights.sum() - 1) < error, "its density integrates to one")
+    for level, share in ((low, 0.1), (middle, 0.5), (high, 0.9)):
+        require(
+            np.abs(weights @ (points < level) - share) < error,
+            "its draws follow its density",
+        )
+
+
+def check_distance(
+    distance: AbstractDistance, model: LinearModel | None = None
+) -> None:
+    """A distance is a finite scalar, least for equal vectors, with a finite gradient."""
+    model = model or LinearModel.from_seed()
+    first, second = model.observed + jr.normal(model.key, (2, 16, len(model.observed)))
+    apart = _check_transformations(distance, first, second)
+    require(apart.shape == (len(first),), "it returns a scalar")
+    require(
+        jnp.isfinite(apart) & (apart > 0),
+        "it is positive and finite for different vectors",
+    )
+    require(
+        jnp.abs(_mapped(distance, first, first)) <= 1e-3 * apart.mean(),
+        "it is zero for equal vectors",
+    )
+    require(
+        jnp.isfinite(jax.grad(distance)(first[0], second[0])), "its gradient is finite"
+    )
