@@ -1,0 +1,134 @@
+"""Simulation-based calibration on the Lotka-Volterra predator-prey model."""
+
+import common
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from scipy.stats import binom
+from tqdm import tqdm
+
+import r2omc
+from r2omc import tasks, validation
+
+NAMES = ("α", "β", "γ", "δ")
+REPETITIONS, QUICK_REPETITIONS = 150, 20
+LEVELS = (0.5, 0.9, 0.95)
+SIGNIFICANCE = 0.01
+MOST_SECONDS = 120
+
+# The paper gives only its budget, 1,000 seeds, which would take several minutes here.
+# Log counts and log rates even out the scales. Most runs of Adam end in a local
+# minimum, so few seeds are kept: the worst of them sets ε.
+PAPER = {
+    "num_seeds": 128,
+    "num_draws": 512,
+    "num_steps": 100,
+    "keep_fraction": 0.125,
+    "unconstrained": True,
+}
+
+
+def band(count, level):
+    """The binomial range of one coverage, with Bonferroni's correction over all."""
+    confidence = 1 - SIGNIFICANCE / (len(NAMES) * len(LEVELS))
+    return np.array(binom.interval(confidence, count, level)) / count
+
+
+def coverage(result, levels):
+    """With a row for each level. It is NaN if every repetition failed."""
+    if result.failed.all():
+        return np.full((len(levels), len(NAMES)), np.nan)
+    return result.coverage(levels)
+
+
+def is_covered(result):
+    low, high = band(max(len(result.ranks), 1), np.array(LEVELS)[:, None])
+    shares = coverage(result, LEVELS)
+    return bool(np.all((low <= shares) & (shares <= high)))
+
+
+def overall_row(method, result, seconds, first, repeat):
+    causes = [f"{common.cause(text)} ({count})" for text, count in result.messages]
+    tally = f"{result.num_failed} failed, {result.num_doubtful} doubtful"
+    return {
+        "Method": method,
+        "Bonferroni p": f"{result.p_value:.2g}",
+        "Uniform ranks": common.verdict(
+            f"p > {SIGNIFICANCE}", result.p_value > SIGNIFICANCE
+        ),
+        "Coverage": common.verdict("in range", is_covered(result)),
+        "Total (s)": common.number(seconds, 0),
+        "Time": common.verdict(f"< {MOST_SECONDS} s", seconds < MOST_SECONDS),
+        "First call (s)": common.number(first, 1),
+        "Repeat call (s)": common.number(repeat),
+        "Status": "; ".join([tally, *causes]),
+    }
+
+
+def parameter_rows(method, result):
+    shares = coverage(result, LEVELS)
+    for index, name in enumerate(NAMES):
+        row = {
+            "Method": method,
+            "Parameter": name,
+            "χ² p": f"{result.p_values[index]:.2g}",
+        }
+        for level, share in zip(LEVELS, shares[:, index], strict=True):
+            low, high = band(max(len(result.ranks), 1), level)
+            cell = f"{common.number(share)} ({low:.2f} to {high:.2f})"
+            row[f"{level:.0%} coverage (range)"] = cell
+        yield row
+
+
+def draw(results):
+    figure, (panels,) = common.panels(1, len(results), 4.0, sharey=True)
+    levels = np.linspace(0, 1, 101)
+    for axes, (method, result) in zip(panels, results.items(), strict=True):
+        low, high = band(max(len(result.ranks), 1), levels)
+        axes.fill_between(levels, low, high, color="0.88", label="binomial range")
+        axes.plot(levels, coverage(result, levels), label=NAMES)
+        axes.axline((0, 0), (1, 1), c="black", ls="--", lw=0.8)
+        title = f"{method}: {len(result.ranks)} ranked, {result.num_failed} failed"
+        axes.set(title=title, xlabel="credible level", xlim=(0, 1), ylim=(0, 1))
+    panels[0].set_ylabel("coverage")
+    panels[-1].legend()
+    return figure
+
+
+def main(argv=None):
+    parser = common.parser(__doc__)
+    parser.add_argument("--repetitions", type=common.count, default=REPETITIONS)
+    args = parser.parse_args(argv)
+    repetitions = QUICK_REPETITIONS if args.quick else args.repetitions
+    task = tasks.lotka_volterra()
+    in_logs = {"distance": r2omc.SquaredEuclidean(summary=jnp.log)}
+    methods = common.pipelines(task, PAPER | in_logs, args.method)
+
+    key = jr.key(common.DATA_KEY)
+    observed = task.observe(key)[1]
+    results, overall, by_parameter = {}, [], []
+    for method, pipeline in tqdm(methods.items(), f"{repetitions} repetitions each"):
+        result, seconds = common.timed(
+            validation.calibrate, pipeline, key, num_repetitions=repetitions
+        )
+        # A plain call compiles anew, which a quick run spares itself.
+        calls = [
+            np.nan if args.quick else common.timed(pipeline, observed)[1]
+            for _ in ("first", "repeat")
+        ]
+        results[method] = result
+        overall.append(overall_row(method, result, seconds, *calls))
+        by_parameter += parameter_rows(method, result)
+    notes = [
+        common.settings_note(PAPER | {"distance": "SquaredEuclidean(summary=jnp.log)"}),
+        f"{repetitions} repetitions; failed ones are counted, not ranked. Calibrated "
+        f"posteriors stay inside all their ranges {1 - SIGNIFICANCE:.0%} of the time. "
+        "The total includes compiling, and the calls are for one data set. The paper "
+        "reports p > 0.54 for each parameter, and coverage near nominal.",
+    ]
+    common.report("lotka_volterra", args, [overall, by_parameter], notes, draw(results))
+    return results
+
+
+if __name__ == "__main__":
+    main()
