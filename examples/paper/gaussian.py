@@ -65,12 +65,12 @@ def frontier(results):
             )
             success = scores <= TARGETS["paper"]
             colour = common.COLOURS[method]
-            for call, seconds, line in (
-                ("first", first, "--"),
-                ("repeat", repeat, "-"),
+            for call, seconds, style in (
+                ("first", first, "^--"),
+                ("repeat", repeat, "o-"),
             ):
                 shown = np.where(success, seconds, np.nan)
-                upper.plot(dims, shown, f"o{line}", c=colour, label=f"{method}, {call}")
+                upper.plot(dims, shown, style, c=colour, label=f"{method}, {call}")
             upper.plot(dims[~success], first[~success], "x", c=colour)
             lower.plot(dims, scores, "o-", c=colour)
             lower.axhline(target, c=colour, ls=":", label=f"target, {method}")

@@ -17,8 +17,8 @@ SIGNIFICANCE = 0.01
 MOST_SECONDS = 120
 
 # The paper gives only its budget, 1,000 seeds, which would take several minutes here.
-# Log counts and log rates even out the scales. Most runs of Adam end in a local
-# minimum, so few seeds are kept: the worst of them sets ε.
+# Log counts and log rates even out the scales. Many runs of Adam stop far from the
+# data, so few seeds are kept: the worst of them sets ε.
 PAPER = {
     "num_seeds": 128,
     "num_draws": 512,
