@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
 from ._errors import SettingError, check_range
@@ -129,7 +129,7 @@ class Mahalanobis(AbstractLeastSquaresDistance):
     covariance: Any = None
 
     def __check_init__(self) -> None:
-        if self.covariance is None or isinstance(self.covariance, jax.core.Tracer):
+        if self.covariance is None or isinstance(self.covariance, Tracer):
             return
         matrix = np.asarray(self.covariance, float)
         square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]

@@ -3,9 +3,10 @@
 import importlib
 import numbers
 from types import ModuleType
+from typing import Any
 
-import jax
 import numpy as np
+from jax.core import Tracer
 
 
 class R2OMCError(Exception):
@@ -47,10 +48,10 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from None
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
+def check_count(name: str, value: Any, least: int = 1) -> None:
     """Refuse anything but a whole number of at least `least`."""
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not whole or int(value) < least:
+    if not whole or value < least:
         raise SettingError(
             f"`{name}` must be a whole number of at least {least}, but is {value!r}."
         )
@@ -60,7 +61,7 @@ def check_range(
     name: str, value: object, above: float = 0.0, most: float = np.inf
 ) -> None:
     """Refuse values outside (above, most]. Traced values cannot be read, and pass."""
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         return
     array = np.asarray(value)
     numeric = array.dtype.kind in "iuf" and np.isfinite(array).all()

@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import jaxlib.version
 # Reductions handed to a library are not fused, which costs more than it gains here.
 _NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # XLA refuses an option that it does not know, so each is tied to the releases tested.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[tuple, dict[str, Any]] = {
     (0, 10): {"xla_cpu_use_fusion_emitters": False, **_NO_LIBRARY_CALLS},
     (0, 12): {"xla_cpu_use_new_xtile_lowering": False, **_NO_LIBRARY_CALLS},
 }
@@ -31,7 +32,9 @@ def compiled(fn: Callable, hot: bool) -> Callable:
     if jax.default_backend() == "cpu":
         options = _CPU_OPTIONS.get(jaxlib.version.__version_info__[:2], {})
         options = {**options, "xla_backend_optimization_level": int(hot)}
-    return eqx.filter_jit(fn, compiler_options=options)
+    flags = os.environ.get("XLA_FLAGS", "")  # The user's own choices stand.
+    options = {name: value for name, value in options.items() if name not in flags}
+    return eqx.filter_jit(fn, compiler_options=options)  # pyright: ignore[reportCallIssue]
 
 
 def make_room() -> None:

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
@@ -62,7 +63,7 @@ def when(condition: Array, fn: Callable[[], PyTree]) -> PyTree:
 def is_tracing() -> bool:
     """Whether this call is inside `jit`, `vmap`, `grad` or another transformation."""
     state = get_opaque_trace_state()
-    with jax.core.eval_context():
+    with eval_context():
         return state != get_opaque_trace_state()
 
 
@@ -116,7 +117,8 @@ class Execution(eqx.Module):
         """`vmap(fn)(items)`, one chunk at a time on each device.
 
         An item holds `each` seeds or particles, and each of them needs `footprint`
-        elements. `most` caps the default chunk size. A chunk with no `active` item is skipped and gives zeros.
+        elements. `most` caps the default chunk size.
+        A chunk with no `active` item is skipped and gives zeros.
         """
         count = len(jax.tree.leaves(items)[0])
         devices = 1 if self.mesh is None else self.mesh.size

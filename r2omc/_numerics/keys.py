@@ -5,6 +5,7 @@ Philox compiles in less than half the time and runs four times as fast.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,11 @@ import jax.random as jr
 from jaxtyping import Array, Key, PRNGKeyArray, UInt32
 
 from .._errors import SettingError
+from .philox import PORTABLE_PHILOX
 
-_GENERATOR = "philox4x32"
+
+def _generator() -> Any:
+    return "philox4x32" if jax.device_count() == 1 else PORTABLE_PHILOX
 
 
 def key_words(key: object) -> UInt32[Array, " 2"]:
@@ -32,7 +36,7 @@ def key_words(key: object) -> UInt32[Array, " 2"]:
 
 
 def from_words(words: UInt32[Array, "*batch 2"]) -> Key[Array, "*batch"]:
-    return jr.wrap_key_data(words, impl=_GENERATOR)  # pyright: ignore[reportArgumentType]
+    return jr.wrap_key_data(words, impl=_generator())  # pyright: ignore[reportArgumentType]
 
 
 def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:

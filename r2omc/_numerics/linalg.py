@@ -54,6 +54,24 @@ def whitener(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return _eliminate(body, size, identity)
 
 
+def solve_positive(
+    matrix: Float[Array, "n n"], vector: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """A⁻¹ b for a positive definite A."""
+    if len(matrix) > SMALL:
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jsl.cho_solve((factor, True), vector)
+    index = jnp.arange(len(matrix))
+
+    def body(row: int | Array, both: Array) -> Array:
+        scaled = both[row] / both[row, row]
+        return jnp.where(
+            (index == row)[:, None], scaled, both - both[:, row, None] * scaled
+        )
+
+    return _eliminate(body, len(matrix), jnp.column_stack([matrix, vector]))[:, -1]
+
+
 def orthonormalise(
     rows: Float[Array, "m n"], carried: Float[Array, "m k"]
 ) -> tuple[Float[Array, "m n"], Float[Array, "m k"]]:

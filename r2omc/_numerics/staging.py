@@ -59,15 +59,22 @@ def _without_raising(equation: Any) -> Any:
     """
     if equation.params.get("name") != "branched_error_if_impl":
         return None
-    inputs, count = [v.aval for v in equation.invars], len(equation.outvars)
-    real = [jnp.issubdtype(aval.dtype, jnp.floating) for aval in inputs[:count]]
-    if not any(real) or len(inputs) <= count or inputs[count].dtype != bool:
+    # The inputs are the guarded arrays, the condition and perhaps a message's index.
+    # The outputs are a marker of `filter_jit`, then the guarded arrays.
+    inputs = [variable.aval for variable in equation.invars]
+    marker, *outputs = (variable.aval for variable in equation.outvars)
+    real = [jnp.issubdtype(aval.dtype, jnp.floating) for aval in outputs]
+    rest = inputs[len(outputs) :]
+    alike = all(a.shape == b.shape for a, b in zip(inputs, outputs, strict=False))
+    if not (any(real) and alike and rest and rest[0].dtype == bool):
         return None
 
     def lenient(*values: Any) -> list:
-        failed = values[count].any()
-        pairs = zip(values, real, strict=False)
-        return [jnp.where(failed, jnp.nan, x) if is_real else x for x, is_real in pairs]
+        failed, pairs = values[len(outputs)].any(), zip(values, real, strict=False)
+        guarded = [
+            jnp.where(failed, jnp.nan, x) if is_real else x for x, is_real in pairs
+        ]
+        return [jnp.zeros(marker.shape, marker.dtype), *guarded]
 
     return jax.make_jaxpr(lenient)(*inputs)
 

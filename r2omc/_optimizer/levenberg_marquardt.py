@@ -13,7 +13,7 @@ from .._types import Count, Flag, Position, Scalar
 from .base import AbstractOptimizer
 from .wrappers import descend
 
-_FIRST_DAMPING = 1e-6  # Nearly none, so that a linear problem takes one step.
+_FIRST_DAMPING = 1e-10  # Nearly none, so that a linear problem takes one step.
 _RELAX, _TIGHTEN = 8, 4
 _LONGEST_RETRY = 4  # In prior scales: a rejected step is tried again shorter than this.
 _MAX_REJECTIONS = 5
@@ -66,7 +66,7 @@ class LevenbergMarquardt(AbstractOptimizer):
             length = jnp.clip((state.step**2).sum(), 1e-30, _LONGEST_RETRY**2)
             retry = jnp.maximum(_TIGHTEN * state.damping, 2 / length)
             damping = jnp.where(better, state.damping / _RELAX, retry)
-            step = finite_or(quadratic.solve(damping * quadratic.squares)[0], 0)
+            step = finite_or(quadratic.step(damping * quadratic.squares), 0)
             rejections = jnp.where(better, 0, state.rejections + 1)
             exact = quadratic.squares <= negligible
             done = jnp.where(

@@ -23,6 +23,7 @@ from .._problem.stages import Optima, Seeds
 from .._types import Count, Flag, Position, Scalar
 
 _SCOUTS = 256  # They see a root that one seed in a hundred has missed.
+_STRAGGLERS = 1  # New roots among the scouts that are not worth a pass of all seeds.
 _ANCHORS, _ANCHOR_CANDIDATES = 64, 1024
 _PATIENCE = 2  # Fruitless restarts in a row that end the search.
 # Relative to the spread of the optima: the error of a root, and the gap between two.
@@ -172,7 +173,7 @@ def find_optima(
         search = dataclasses.replace(search, gaps=jnp.where(tried, -1, search.gaps))
         pass_key = jr.fold_in(key, search.restart)
         search, is_new = _absorb(search, found, active, problem, pass_key)
-        follow = search.scouting & is_new.any()
+        follow = search.scouting & (is_new.sum() > _STRAGGLERS)
         return dataclasses.replace(
             search,
             restart=search.restart + ~follow,

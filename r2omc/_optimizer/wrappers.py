@@ -1,6 +1,6 @@
 """Optax optimisers and Optimistix solvers as optimizers."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -95,7 +95,7 @@ class OptimistixOptimizer(AbstractOptimizer):
         options = {} if objective.simulate.has_forward_mode else {"jac": "bwd"}
         result = run(
             lambda position, _: fn(position),
-            self.solver,
+            cast(Any, self.solver),
             start,
             options=options,
             max_steps=self.max_steps,

@@ -219,9 +219,7 @@ class R2OMC(eqx.Module):
         """The posterior, given one output or a leading axis of independent ones."""
         return self._infer(observed, key, None)
 
-    def update(
-        self, posterior: Posterior, observed: Any, *, key: Any = None
-    ) -> Posterior:
+    def update(self, posterior: Any, observed: Any, *, key: Any = None) -> Posterior:
         """The posterior given more observations. Only the new ones are optimised."""
         if not isinstance(posterior, Posterior) or posterior.log_weights.ndim > 1:
             raise SettingError(

@@ -18,7 +18,6 @@ from .._status import Doubt, doubt_if, first_failure, judge_ess
 from .._types import LogWeights, Positions
 from .gradients import Solved
 
-_PRIOR_MARGIN = 2  # Nats below the least likely of the prior's own draws.
 _RESOLVED = (
     16  # A posterior spanning fewer floating-point steps than this is distorted.
 )
@@ -94,7 +93,7 @@ def assemble(
     weights, flat = jax.lax.stop_gradient(
         (jnp.exp(log_weights), jax.vmap(flatten)(particles))
     )
-    remote = (weights * log_prior).sum() < model.least_log_prob - _PRIOR_MARGIN
+    remote = (weights * log_prior).sum() < model.least_log_prob
     origin = flat[0]
     resolution = _RESOLVED * jnp.finfo(flat.dtype).eps * jnp.abs(origin)
     blurred = weights @ jnp.abs(flat - origin) < resolution

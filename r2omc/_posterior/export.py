@@ -35,7 +35,7 @@ def element_names(tree: PyTree, root: str = "theta") -> list[str]:
     ]
 
 
-def _number(value: float, spread: float) -> str:
+def _number(value: Any, spread: Any) -> str:
     """Enough digits to resolve the spread, however large the offset."""
     extra = np.log10(abs(value) / spread) if spread > 0 and abs(value) > spread else 0
     return f"{value:.{min(3 + int(extra), 12)}g}"
@@ -44,9 +44,15 @@ def _number(value: float, spread: float) -> str:
 def _how(posterior: Any) -> list[str]:
     facts, mask = posterior.diagnostics, np.asarray(flatten(posterior.mask))
     method = facts.path + (f" with {facts.likelihood}" if facts.refined else "")
-    converged = f"{int(facts.optimisations_converged):,} of {int(facts.optimisations):,} optimisations"
-    if facts.inversions > 0:
-        converged += f", {int(facts.inversions_converged):,} of {int(facts.inversions):,} inversions"
+    counts = [
+        (facts.optimisations_converged, facts.optimisations, "optimisations"),
+        (facts.inversions_converged, facts.inversions, "inversions"),
+    ]
+    converged = ", ".join(
+        f"{int(part):,} of {int(whole):,} {name}"
+        for part, whole, name in counts
+        if whole
+    )
     return [
         f"method      {method} ({'exact' if facts.exact else 'approximate'})",
         f"ESS         {float(posterior.ess):,.0f} of {len(posterior.log_weights):,} particles",

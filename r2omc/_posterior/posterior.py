@@ -81,7 +81,7 @@ class Posterior(eqx.Module):
         return self.diagnostics.failure == 0
 
     @_checked
-    def sample(self, key: Any, count: int) -> PyTree:
+    def sample(self, key: Any, count: Any) -> PyTree:
         """`count` equally weighted draws, with as few repeats as the weights allow."""
         check_count("count", count)
         return summaries.sample(

@@ -52,9 +52,6 @@ class AbstractForeignPrior(AbstractPrior):
     leaves: list
     structure: Any = eqx.field(static=True, repr=False)
 
-    def __init__(self, distribution: Any):
-        self.leaves, self.structure = jax.tree.flatten(distribution)
-
     @property
     def distribution(self) -> Any:
         return self.structure.unflatten(self.leaves)

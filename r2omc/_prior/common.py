@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jax.core import Tracer
 from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
 from jaxtyping import Array, PRNGKeyArray
@@ -27,7 +27,7 @@ def _broadcast(*values: Any) -> list[Array]:
 
 
 def _check_order(low: Any, high: Any) -> None:
-    if not any(isinstance(bound, jax.core.Tracer) for bound in (low, high)):
+    if not any(isinstance(bound, Tracer) for bound in (low, high)):
         check_range("high - low", np.subtract(high, low))
 
 
@@ -86,7 +86,7 @@ class HalfNormal(AbstractPrior):
 
 def _bound(name: str, value: Any) -> Any:
     """`None` for a bound that is absent or infinite."""
-    if value is None or isinstance(value, jax.core.Tracer):
+    if value is None or isinstance(value, Tracer):
         return value
     if np.isinf(value).all():
         return None

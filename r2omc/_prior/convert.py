@@ -67,13 +67,13 @@ def as_prior(prior: Any) -> AbstractPrior:
             return as_prior(simple)
         if not is_continuous(prior):
             raise _discrete(prior)
-        return DistraxPrior(prior)
+        return DistraxPrior(*jax.tree.flatten(prior))
     if _is_from("numpyro.distributions", prior):
         from .from_numpyro import NumPyroPrior
 
         if prior.is_discrete or type(prior).__name__ == "Delta":
             raise _discrete(prior)
-        return NumPyroPrior(prior)
+        return NumPyroPrior(*jax.tree.flatten(prior))
     leaves = jax.tree.leaves(prior, is_leaf=_is_prior)
     if not leaves or leaves[0] is prior:
         raise ModelError(

@@ -83,7 +83,7 @@ def _support(distribution: Any) -> AbstractSupport:
                 f"shape {base.shape}. Give the base distribution the full shape."
             )
         forward, inverse = bijector.forward_and_log_det, bijector.inverse
-        return Mapped(base, forward, inverse, shape, _is_elementwise(bijector))
+        return Mapped(shape, base, forward, inverse, _is_elementwise(bijector))
     if _parts(distribution):
         return _hull(distribution, shape)
     raise ModelError(

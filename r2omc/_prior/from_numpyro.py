@@ -34,7 +34,7 @@ def _support(constraint: Any, shape: tuple[int, ...]) -> AbstractSupport:
         return value, jnp.asarray(transform.log_abs_det_jacobian(x, value))
 
     base = Interval(transform.inverse_shape(shape))
-    return Mapped(base, forward, transform.inv, shape, elementwise=False)
+    return Mapped(shape, base, forward, transform.inv, elementwise=False)
 
 
 class NumPyroPrior(AbstractForeignPrior):

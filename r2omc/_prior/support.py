@@ -164,10 +164,10 @@ class Simplex(AbstractSupport):
 class Mapped(AbstractSupport):
     """The image of a support under a bijection, whose `forward` also gives log |det|."""
 
+    shape: tuple[int, ...] = eqx.field(static=True, converter=tuple)
     base: AbstractSupport
     forward: Callable
     inverse: Callable
-    shape: tuple[int, ...] = eqx.field(static=True, converter=tuple)
     elementwise: bool = eqx.field(static=True)
 
     @property

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import PyTree
 
 from .._errors import DataError
@@ -12,18 +13,22 @@ from .._numerics.execution import is_tracing
 from .._status import FAILURES, Failure
 
 
+def _with_nan_for_missing(value: Any) -> np.ndarray:
+    if hasattr(value, "isna"):  # pandas has missing values of its own.
+        return np.where(value.isna(), np.nan, value.to_numpy(object))
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value.astype(float), np.nan)
+    return np.asarray(value)
+
+
 def _numbers(value: Any) -> Any:
     """One array of floats."""
     if isinstance(value, jax.Array) and not jnp.iscomplexobj(value):
         return jnp.asarray(value, float)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value, float)
     try:
-        if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
-        if hasattr(value, "isna"):  # pandas has missing values of its own.
-            value = np.where(value.isna(), None, value.to_numpy(object))
-        array = np.asarray(value)
+        array = _with_nan_for_missing(value)
         textual = array.dtype == object and any(isinstance(x, str) for x in array.flat)
         if array.dtype.kind not in "biufO" or textual:
             raise TypeError(f"found values such as {array.flat[0]!r}")

@@ -23,6 +23,7 @@ from .signature import call_with_key, run_simulator, summarise
 
 # Every place that samples the prior is compiled again, so one pool serves all stages.
 _PRIOR_DRAWS = 1024
+_LOW_SCORE, _LOW_MARGIN = 4.5, 4.0  # The margin allows for skew in few dimensions.
 # Above this many parameters no Jacobian is formed.
 DENSE_LIMIT = 256
 
@@ -101,6 +102,16 @@ def _check_differentiable(simulate: Staged, position: jax.ShapeDtypeStruct) -> N
                 "The simulator is not differentiable: it calls back into Python. Write "
                 "it with jax.numpy, or give the callback a jax.custom_jvp."
             ) from None
+
+
+def _unusually_low(log_probs: Array) -> Scalar:
+    """A log density that about one prior draw in ten thousand falls below."""
+    finite = jnp.isfinite(log_probs)
+    return (
+        log_probs.mean(where=finite)
+        - _LOW_SCORE * log_probs.std(where=finite)
+        - _LOW_MARGIN
+    )
 
 
 def build_model(
@@ -184,7 +195,7 @@ def build_model(
         valid_prior=prior.is_valid()
         & ~jnp.isnan(draws).any()
         & (log_probs.min() < jnp.inf),
-        least_log_prob=log_probs.min(),
+        least_log_prob=_unusually_low(log_probs),
         execution=execution or Execution(),
         noise_size=noise_size,
         output_shapes=tuple(leaf.shape for leaf in leaves),

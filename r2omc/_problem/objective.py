@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._distance import AbstractDistance, AbstractLeastSquaresDistance
-from .._numerics.linalg import gram, linearise, matvec, whitener
+from .._numerics.linalg import gram, linearise, matvec, solve_positive, whitener
 from .._numerics.staging import Staged
 from .._numerics.statistics import finite_or
 from .._types import Count, Flag, OutputMask, Outputs, Position, Scalar
@@ -44,13 +44,16 @@ class Quadratic(eqx.Module):
     gradient: Position
     curvature: Float[Array, "params params"]
 
-    def solve(self, damping: Scalar | float = 0.0) -> tuple[Position, Array]:
-        """The damped Gauss-Newton step, and the whitener of the damped JᵀJ."""
-        limits = jnp.finfo(self.gradient.dtype)
-        diagonal = jnp.diagonal(self.curvature)
+    def regularised(
+        self, damping: Scalar | float = 0.0
+    ) -> Float[Array, "params params"]:
+        limits, diagonal = jnp.finfo(self.gradient.dtype), jnp.diagonal(self.curvature)
         ridge = damping + _RIDGE * limits.eps * diagonal + limits.tiny**0.5
-        factor = whitener(self.curvature + jnp.diag(ridge))
-        return -matvec(factor.T, matvec(factor, self.gradient)), factor
+        return self.curvature + jnp.diag(ridge)
+
+    def step(self, damping: Scalar) -> Position:
+        """The damped Gauss-Newton step."""
+        return -solve_positive(self.regularised(damping), self.gradient)
 
 
 class Solution(eqx.Module):
@@ -146,7 +149,8 @@ class Objective(eqx.Module):
             factor, regular = self._diagonal_whitener(position), jnp.array(False)
         else:
             quadratic = quadratic or self.quadratic(position)
-            distance, (error, factor) = quadratic.distance, quadratic.solve()
+            distance, factor = quadratic.distance, whitener(quadratic.regularised())
+            error = -matvec(factor.T, matvec(factor, quadratic.gradient))
             pivots = 1 / (jnp.diagonal(factor) ** 2 * jnp.diagonal(quadratic.curvature))
             least = _LEAST_PIVOT * jnp.finfo(position.dtype).eps
             regular = ((pivots > least) & (pivots < 2)).all() & (distance < jnp.inf)

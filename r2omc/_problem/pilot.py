@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics.statistics import robust_scale
@@ -12,6 +13,7 @@ from .model import Model
 
 _GROUPS = 64
 _SEEDS = 32  # With 64 groups, enough to see a correlation of 0.12 between outputs.
+_FAR_GROUPS, _FAR, _NEAR = 16, 4, 1e-9
 RUNS = 2 * _GROUPS * _SEEDS
 
 
@@ -48,6 +50,13 @@ def run_pilot(model: Model, key: PRNGKeyArray) -> Pilot:
         return jax.vmap(over_seeds, (0, None))(*item)
 
     pairs = model.prior_draws[: 2 * _GROUPS].reshape(_GROUPS, 2, -1)
+    # Some second halves reach into the tails, where an output may begin to depend on θ.
+    # One first half lies near zero, where a very wide prior cannot round the noise away.
+    centre = pairs.mean(axis=(0, 1))
+    reach = np.ones((_GROUPS, 2, 1))
+    reach[-_FAR_GROUPS:, 1] = _FAR
+    pairs = jnp.where(reach > 1, centre + reach * (pairs - centre), pairs)
+    pairs = pairs.at[0, 0].multiply(_NEAR)
     items = (pairs, jr.split(key, (_GROUPS, _SEEDS)))
     footprint = 2 * _SEEDS * model.footprint
     return Pilot(model, model.execution.map(group, items, footprint=footprint))

@@ -28,7 +28,6 @@ class Problem(eqx.Module):
         model: The simulator and the prior, on flat positions.
         observed: The flat observations, with zero for missing entries.
         mask: The outputs that are compared.
-        noise_scale: Each output's typical spread over seeds.
         noise_distance: The typical distance between two runs with the same θ.
         width: A static bound on the number of unmasked outputs.
     """
@@ -39,7 +38,6 @@ class Problem(eqx.Module):
     observed: Float[Array, "observations outputs"]
     present: Bool[Array, "observations outputs"] | None
     mask: OutputMask
-    noise_scale: Outputs
     least_noise: Outputs
     noise_distance: Scalar
     noise_squares: Scalar
@@ -181,10 +179,11 @@ def bind(
         lambda a, b: compare(distance, metric, a, b, mask)
     )(simulations[:, 0], simulations[:, 1])
     scales = pilot.noise_scales()
-    steps = (
-        typical(scales / simulations[:, 0], otherwise=1.0) / jnp.finfo(scales.dtype).eps
-    )
     noise_scale = typical(scales)
+    # The noise may grow with the output, so it must be small at the data and elsewhere.
+    blur = _RESOLVED * jnp.finfo(scales.dtype).eps
+    rounded = typical(scales / simulations[:, 0], otherwise=1.0) < blur
+    rounded &= noise_scale < blur * jnp.abs(observed).max(axis=0)
 
     failure = first_failure(
         (bad_data, Failure.NON_FINITE_DATA),
@@ -205,11 +204,10 @@ def bind(
         observed=observed,
         present=present if allow_missing and len(observed) > 1 else None,
         mask=mask,
-        noise_scale=noise_scale,
         least_noise=finite_or(scales.min(axis=0, where=scales > 0, initial=jnp.inf), 0),
         noise_distance=typical(noise_distance, otherwise=1.0),
         noise_squares=typical(noise_squares, otherwise=1.0),
         failure=failure,
-        doubts=doubt_if((mask & (steps < _RESOLVED)).any(), Doubt.PRECISION),
+        doubts=doubt_if((mask & rounded).any(), Doubt.PRECISION),
         width=model.num_outputs,
     )

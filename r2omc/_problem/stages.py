@@ -111,7 +111,9 @@ class Regions(eqx.Module):
         """The kept regions that contain a position."""
         return self.kept & jax.vmap(lambda shape: shape.contains(position))(self.shapes)
 
-    def sample(self, source: Int[Array, " particles"], keys: Key[Array, " particles"]) -> Positions:
+    def sample(
+        self, source: Int[Array, " particles"], keys: Key[Array, " particles"]
+    ) -> Positions:
         """A draw from each of the given seeds' regions."""
         return jax.vmap(lambda i, key: take(self.shapes, i).sample(key))(source, keys)
 
@@ -123,24 +125,32 @@ class Regions(eqx.Module):
         return log_total(terms) - jnp.log(self.kept.sum())
 
 
-def _zero(dtype: type = float) -> Any:
-    return eqx.field(converter=lambda value: jnp.asarray(value, dtype), default=0)
+def as_count(value: Any) -> Count:
+    return jnp.asarray(value, jnp.int32)
+
+
+def as_scalar(value: Any) -> Scalar:
+    return jnp.asarray(value, float)
+
+
+def _as_flag(value: Any) -> Flag:
+    return jnp.asarray(value, bool)
 
 
 class Report(eqx.Module):
     """What a stage found wrong, and what it spent."""
 
-    failure: Count = _zero(jnp.int32)
-    doubts: Count = _zero(jnp.int32)
-    exact: Flag = _zero(bool)
-    path: Count = _zero(jnp.int32)
-    likelihood: Count = _zero(jnp.int32)
-    stages: Count = _zero(jnp.int32)
-    evaluations: Scalar = _zero()
-    inversions: Scalar = _zero()
-    inversions_converged: Scalar = _zero()
-    bandwidth: Scalar = _zero()
-    simulations: Scalar = _zero()
+    failure: Count = eqx.field(converter=as_count, default=0)
+    doubts: Count = eqx.field(converter=as_count, default=0)
+    exact: Flag = eqx.field(converter=_as_flag, default=0)
+    path: Count = eqx.field(converter=as_count, default=0)
+    likelihood: Count = eqx.field(converter=as_count, default=0)
+    stages: Count = eqx.field(converter=as_count, default=0)
+    evaluations: Scalar = eqx.field(converter=as_scalar, default=0)
+    inversions: Scalar = eqx.field(converter=as_scalar, default=0)
+    inversions_converged: Scalar = eqx.field(converter=as_scalar, default=0)
+    bandwidth: Scalar = eqx.field(converter=as_scalar, default=0)
+    simulations: Scalar = eqx.field(converter=as_scalar, default=0)
 
 
 class Population(eqx.Module):
@@ -159,4 +169,4 @@ class Population(eqx.Module):
     ess: Scalar
     report: Report = eqx.field(default_factory=Report)
     unfinished: Flag | None = None
-    has_evidence: Flag = eqx.field(converter=jnp.asarray, default=True)
+    has_evidence: Flag = eqx.field(converter=_as_flag, default=True)

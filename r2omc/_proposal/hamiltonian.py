@@ -5,6 +5,7 @@ Many short chains run side by side, so their spread gives the mass matrix at onc
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -28,7 +29,7 @@ _STUCK = 0.7  # The share of a coordinate's variance that may lie between chains
 
 
 class _State(eqx.Module):
-    chains: object
+    chains: Any
     step_sizes: Array
     variance: Position
     iteration: Count
@@ -46,8 +47,8 @@ def _correlation(a: Array, b: Array) -> Position:
     return (a * b).sum(axis=0) * jax.lax.rsqrt((a**2).sum(axis=0) * (b**2).sum(axis=0))
 
 
-def _warm_up(state: _State, chains: object, acceptance: Array) -> _State:
-    levels = chains.logdensity  # pyright: ignore[reportAttributeAccessIssue]
+def _warm_up(state: _State, chains: Any, acceptance: Array) -> _State:
+    levels = chains.logdensity
     level, error = levels.mean(), levels.std() / math.sqrt(len(levels))
     checking = (state.iteration + 1) % _WINDOW == 0
     # In equilibrium the log density has a variance of about half the dimension.
@@ -56,7 +57,7 @@ def _warm_up(state: _State, chains: object, acceptance: Array) -> _State:
     warm = settled | (state.iteration >= _MAX_WARM_UP)
     # Each chain finds its own step size, so that none is stranded where it is steep.
     sizes = state.step_sizes * jnp.exp(acceptance - _ACCEPTANCE)
-    variance = chains.position.var(axis=0)  # pyright: ignore[reportAttributeAccessIssue]
+    variance = chains.position.var(axis=0)
     return eqx.tree_at(
         lambda s: (s.step_sizes, s.variance, s.warm, s.settled, s.level),
         state,
@@ -98,7 +99,7 @@ def sample_chains(
     num_chains = min(_CHAINS, count // 2)
     num_snapshots = math.ceil(count / num_chains)
     starts = starts[jnp.linspace(0, count - 1, num_chains).astype(int)]
-    kernel = hmc.build_kernel()
+    kernel: Callable = hmc.build_kernel()
 
     def log_density(position: Position) -> Scalar:
         return finite_or(model.log_prior(position) + log_likelihood(position), -jnp.inf)
@@ -146,8 +147,8 @@ def sample_chains(
 
     zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
     state = _State(
-        chains=hmc.HMCState(
-            starts, jnp.full(num_chains, -jnp.inf, starts.dtype), 0 * starts
+        chains=hmc.HMCState._make(
+            (starts, jnp.full(num_chains, -jnp.inf, starts.dtype), 0 * starts)
         ),
         step_sizes=jnp.full(num_chains, 0.5 * dim**-0.25, starts.dtype),
         variance=jnp.where(starts.var(axis=0) > 0, starts.var(axis=0), 1),
@@ -166,7 +167,7 @@ def sample_chains(
     between = finite_or(
         state.snapshots.mean(axis=0).var(axis=0) / positions.var(axis=0), 1
     ).max()
-    stranded = ~jnp.isfinite(state.chains.logdensity)  # pyright: ignore[reportAttributeAccessIssue]
+    stranded = ~jnp.isfinite(state.chains.logdensity)
     return Population(
         positions=positions[:count],
         log_weights=jnp.where(

@@ -32,7 +32,7 @@ class Tolerance(eqx.Module):
     value: Any = None
     keep_fraction: Any = None
     keep_below: Any = None
-    floor: float = 1e-3
+    floor: float = eqx.field(static=True, default=1e-3)
 
     def __check_init__(self) -> None:
         if self.keep_fraction is not None and self.keep_below is not None:

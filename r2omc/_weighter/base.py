@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._errors import SettingError
 from .._problem.problem import Problem
-from .._problem.stages import Draws, Regions, Report
+from .._problem.stages import Draws, Regions, Report, as_scalar
 from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
 
 _UNUSUAL = 4.5  # Standard scores beyond this happen a few times in a million.
@@ -22,11 +22,9 @@ class Estimate(eqx.Module):
     """A log likelihood, and what it cost."""
 
     log_likelihood: Scalar
-    evaluations: Scalar = eqx.field(
-        converter=lambda x: jnp.asarray(x, float), default=0
-    )
-    inversions: Scalar = eqx.field(converter=lambda x: jnp.asarray(x, float), default=0)
-    converged: Scalar = eqx.field(converter=lambda x: jnp.asarray(x, float), default=0)
+    evaluations: Scalar = eqx.field(converter=as_scalar, default=0)
+    inversions: Scalar = eqx.field(converter=as_scalar, default=0)
+    converged: Scalar = eqx.field(converter=as_scalar, default=0)
 
 
 class AbstractWeighter(eqx.Module):

@@ -137,6 +137,10 @@ class KernelDensity(AbstractTemperedWeighter):
     ) -> Scalar:
         bandwidth = self._tuning.bandwidth
 
+        def add(index: Count, sums: Array) -> Array:
+            runs, sound = block(index)
+            return sums + kernels.marginal_sums(point, runs, sound, bandwidth)
+
         def smoothed() -> Array:
             if many:
                 bins = jnp.zeros((len(point), kernels.BINS))
@@ -145,10 +149,7 @@ class KernelDensity(AbstractTemperedWeighter):
                 )
                 sums = kernels.marginal_sums(point, kernels.grid(), bins, bandwidth)
             else:
-                sums = self._over_blocks(
-                    lambda i, s: s + kernels.marginal_sums(point, *block(i), bandwidth),
-                    jnp.zeros_like(point),
-                )
+                sums = self._over_blocks(add, jnp.zeros_like(point))
             return kernels.log_kernel_density(sums, count, point**2, 1, bandwidth)
 
         terms = jax.lax.cond(

@@ -38,9 +38,9 @@ class Warp(eqx.Module):
     same at every θ, so it changes the variables of the likelihood and nothing else.
     """
 
-    centre: Columns
-    width: Columns
-    bent: Bool[Array, " columns"]
+    centre: Float[Array, "*candidates columns"]
+    width: Float[Array, "*candidates columns"]
+    bent: Bool[Array, "*candidates columns"]
 
     def __call__(self, runs: Array) -> Array:
         x = (runs - self.centre[:, None]) / self.width[:, None]
@@ -67,7 +67,7 @@ def choose_warp(runs: Float[Array, "positions columns runs"]) -> Warp:
     widths = jnp.vstack([spread, jnp.fmin(least, spread) / 100, widths * spread])
     sound = jnp.isfinite(runs)
 
-    def score(warp: Warp) -> Columns:
+    def score(warp: Warp) -> Float[Array, "positions columns"]:
         def one(runs: Runs, sound: Array) -> Columns:
             log_sd = 0.5 * jnp.log(warp(runs).var(axis=1, where=sound))
             return warp.log_slope(runs).mean(axis=1, where=sound) - log_sd

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics.execution import select
 from .._numerics.linalg import linearise, matvec, orthonormalise, solve
 from .._numerics.staging import Staged, stage
 from .._numerics.statistics import finite_or
@@ -37,8 +38,16 @@ class Inversion(eqx.Module):
     steps: Count
 
 
-def _linearise(residual: Staged, t: Columns, used: Used, diagonal: bool) -> tuple:
-    """The residual's size, Newton's step and log |det|: by element, if `diagonal`."""
+class _Local(eqx.Module):
+    """What is known at one point. `log_det` is by element if the Jacobian is diagonal."""
+
+    residual: Columns
+    scale: Columns  # Of each row of the Jacobian, so that units do not matter.
+    step: Columns
+    log_det: Array
+
+
+def _linearise(residual: Staged, t: Columns, used: Used, diagonal: bool) -> _Local:
     forward = residual.has_forward_mode
     if diagonal:
         if forward:
@@ -47,52 +56,62 @@ def _linearise(residual: Staged, t: Columns, used: Used, diagonal: bool) -> tupl
             value, pull = jax.vjp(residual, t)
             (slope,) = pull(jnp.ones_like(t))
         slope = jnp.where(used, slope, 1)
-        return jnp.abs(value), -value / slope, jnp.log(jnp.abs(slope))
+        return _Local(value, jnp.ones_like(t), -value / slope, jnp.log(jnp.abs(slope)))
     value, jacobian = linearise(residual, t, forward)
     # A recursion may overflow late on while its early steps can still be solved.
-    sound = jnp.isfinite(value) & jnp.isfinite(jacobian).all(axis=1)
-    jacobian = jnp.where((used & sound)[:, None], jacobian, jnp.eye(len(t)))
-    step, log_det = solve(jacobian, jnp.where(sound, -value, 0))
-    return jnp.linalg.norm(value), jnp.where(sound, step, jnp.inf), log_det
+    scale = jax.lax.stop_gradient(jnp.abs(jacobian).sum(axis=1))
+    sound = jnp.isfinite(value + scale) & (scale > 0)
+    scale = jnp.where(sound, scale, 1)
+    jacobian = jnp.where(sound[:, None], jacobian / scale[:, None], jnp.eye(len(t)))
+    step, log_det = solve(jacobian, jnp.where(sound, -value / scale, 0))
+    step = jnp.where(sound | ~used, step, jnp.inf)
+    return _Local(value, scale, step, log_det + jnp.log(scale).sum())
 
 
-def _newton(residual: Staged, used: Used, diagonal: bool, max_steps: int) -> tuple:
-    """Damped Newton: the root, the step that remains, log |det| and the steps taken."""
-    start = jnp.where(used, _START, 0.0)
+def _solved_start(step: Columns) -> Used:
+    """The leading elements that are solved, which is progress in a recursion."""
+    small = jnp.abs(step) <= _TOLERANCE
+    return jnp.arange(len(step)) < jnp.argmin(jnp.append(small, False))
 
-    def settled(step: Array) -> Array:
-        """The leading elements that are solved, which is progress in a recursion."""
-        small = jnp.abs(step) <= _TOLERANCE
-        return jnp.arange(len(step)) < jnp.argmin(jnp.append(small, False))
+
+def _newton(
+    residual: Staged, used: Used, diagonal: bool, max_steps: int
+) -> tuple[Columns, _Local, Count]:
+    """Damped Newton: the last accepted point, what is known there, and the steps taken."""
 
     def iterate(state: tuple) -> tuple:
-        t, step, (size, newton, log_det), count = state
-        trial = _linearise(residual, t + step, used, diagonal)
-        better = (trial[0] < size) & jnp.isfinite(trial[2])
+        t, step, old, count = state
+        new = _linearise(residual, t + step, used, diagonal)
         if diagonal:
-            full = jnp.where(jnp.abs(trial[1]) <= _TOLERANCE, 0, trial[1])
+            better = (jnp.abs(new.residual) < jnp.abs(old.residual)) & jnp.isfinite(
+                new.step
+            )
+            full = jnp.where(jnp.abs(new.step) <= _TOLERANCE, 0, new.step)
             length = jnp.abs(step)
         else:
-            better |= (settled(trial[1]).sum() > settled(newton).sum()) | (count == 0)
-            full = jnp.where(settled(trial[1]), 0, finite_or(trial[1], 0))
+            sizes = ((jnp.stack([new.residual, old.residual]) / old.scale) ** 2).sum(
+                axis=1
+            )
+            solved = _solved_start(new.step)
+            better = (sizes[0] < sizes[1]) & jnp.isfinite(new.step).all()
+            better |= (solved.sum() > _solved_start(old.step).sum()) | (count == 0)
+            full = jnp.where(solved, 0, finite_or(new.step, 0))
             length = jnp.abs(step).max()
         # After an overshoot on a heavy tail, halving alone would take far too long.
         shorter = step * jnp.minimum(0.5, (1 + jnp.log1p(length)) / length)
         shorter = jnp.where(length > _TOLERANCE / 8, shorter, 0)
-        kept = jax.tree.map(
-            lambda a, b: jnp.where(better, a, b), trial, (size, newton, log_det)
-        )
-        step_next = finite_or(jnp.where(better, full, shorter), 0)
-        return jnp.where(better, t + step, t), step_next, kept, count + 1
+        t, step, local = select(better, (t + step, full, new), (t, shorter, old))
+        return t, finite_or(step, 0), local, count + 1
 
-    unknown = jnp.full(start.shape if diagonal else (), jnp.inf, start.dtype)
-    blank = (unknown, jnp.full_like(start, jnp.inf), unknown)
-    t, _, (_, newton, log_det), count = jax.lax.while_loop(
+    start = jnp.where(used, _START, 0.0)
+    far, zeros = jnp.full_like(start, jnp.inf), jnp.zeros_like(start)
+    unknown = _Local(far, zeros + 1, far, far if diagonal else far[0])
+    t, _, local, count = jax.lax.while_loop(
         lambda s: (s[3] == 0) | ((s[1] != 0).any() & (s[3] < max_steps)),
         iterate,
-        (start, jnp.zeros_like(start), blank, jnp.zeros((), jnp.int32)),
+        (start, zeros, unknown, jnp.zeros((), jnp.int32)),
     )
-    return t + newton, newton, log_det, count
+    return t, local, count
 
 
 def _is_affine(residual: Staged, t: Columns) -> bool:
@@ -112,20 +131,21 @@ def _invert(
     """Find the root of `fn`. If `exact`, the density has the implicit derivatives."""
     residual = stage(lambda t: jnp.where(used, fn(t), 0), drawn)
     if _is_affine(residual, drawn):
-        _, t, log_det = _linearise(residual, jnp.zeros_like(drawn), used, diagonal)
-        converged, steps = jnp.array(True), jnp.ones((), jnp.int32)
+        local = _linearise(residual, jnp.zeros_like(drawn), used, diagonal)
+        t, converged, steps = local.step, jnp.array(True), jnp.ones((), jnp.int32)
     else:
-        frozen = jax.lax.stop_gradient(residual)
-        t, remaining, log_det, steps = _newton(frozen, used, diagonal, max_steps)
-        converged = (jnp.abs(remaining) <= _GOOD_ENOUGH).all()
+        t, local, steps = _newton(
+            jax.lax.stop_gradient(residual), used, diagonal, max_steps
+        )
+        t, converged = t + local.step, (jnp.abs(local.step) <= _GOOD_ENOUGH).all()
         if exact:
             t = jnp.where(converged, t, _START)
-            step = _linearise(residual, t, used, diagonal)[1]
+            step = _linearise(residual, t, used, diagonal).step
             t += step - jax.lax.stop_gradient(step)
-            log_det = _linearise(residual, t, used, diagonal)[2]
+            local = _linearise(residual, t, used, diagonal)
     t = jnp.where(used, t, 0)
     log_density = (
-        -0.5 * ((t**2).sum() + used.sum() * math.log(2 * math.pi)) - log_det.sum()
+        -0.5 * ((t**2).sum() + used.sum() * math.log(2 * math.pi)) - local.log_det.sum()
     )
     converged &= jnp.isfinite(log_density)
     log_density = jnp.where(converged, log_density, -jnp.inf)

@@ -119,13 +119,13 @@ def check_prior(prior: Any, key: Any = None) -> None:
     )
 
     low, middle, high = np.quantile(positions, [0.1, 0.5, 0.9], axis=0)
-    cover = stats.t(_FREEDOM, middle, (high - low) / 2)
-    points = cover.rvs(positions.shape, np.random.default_rng(0))
-    log_density = _mapped(eqx.Partial(_log_density, prior), jnp.asarray(points))
-    weights = (
-        np.exp(np.asarray(log_density, float) - cover.logpdf(points).sum(axis=1))
-        / _DRAWS
+    scale = (high - low) / 2
+    points = middle + scale * np.random.default_rng(0).standard_t(
+        _FREEDOM, positions.shape
     )
+    log_cover = stats.t.logpdf(points, _FREEDOM, middle, scale)
+    log_density = _mapped(eqx.Partial(_log_density, prior), jnp.asarray(points))
+    weights = np.exp(np.asarray(log_density, float) - log_cover.sum(axis=1)) / _DRAWS
     error = 5 * np.sqrt((weights**2).sum()) + 0.01
     require(abs(weights.sum() - 1) < error, "its density integrates to one")
     for level, share in ((low, 0.1), (middle, 0.5), (high, 0.9)):

@@ -29,8 +29,10 @@ class LinearModel(eqx.Module):
         rotations = np.linalg.qr(random.normal(size=(2, dim, dim)))[0]
         matrix = rotations[0] * random.uniform(0.7, 2, dim) @ rotations[1]
         observed = np.append(matrix @ random.uniform(-1, 1, dim), random.normal())
-        arrays = (matrix, random.uniform(0.2, 0.5), observed)
-        return cls(*(jnp.asarray(array, float) for array in arrays), jr.key(seed))
+        noise_scale = jnp.asarray(random.uniform(0.2, 0.5), float)
+        return cls(
+            jnp.asarray(matrix), noise_scale, jnp.asarray(observed), jr.key(seed)
+        )
 
     def __call__(self, theta: Array, noise: Array, key: PRNGKeyArray) -> Array:
         return jnp.append(
