@@ -1,6 +1,7 @@
 """The public pipeline."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -191,8 +192,6 @@ class R2OMC(eqx.Module):
                 they do above five parameters.
             **options: Any other argument of `R2OMC`, to replace a part.
         """
-        import optax
-
         check_range("learning_rate", learning_rate)
         prior = as_prior(prior)
         if boxes_stand_in is None:
@@ -204,7 +203,7 @@ class R2OMC(eqx.Module):
             "distance": SquaredEuclidean(),
             "mask": GradientMask(mask_threshold, mask_samples, mask_samples),
             "optimizer": OptaxOptimizer(
-                optax.adam(learning_rate), num_steps, max_restarts=0
+                _adam(float(learning_rate)), num_steps, max_restarts=0
             ),
             "region_builder": Hyperbox(
                 LineSearch(step_size, max_line_steps, refinements), tolerance=rule
@@ -271,6 +270,14 @@ class R2OMC(eqx.Module):
     def _infer(self, observed: Any, key: Any, earlier: Record | None) -> Posterior:
         pipeline, data = self._read(observed, earlier)
         return infer(pipeline, data, self._words(key), earlier)
+
+
+@functools.cache
+def _adam(learning_rate: float) -> Any:
+    """Cached, because each new Optax optimiser is a new function to compile for."""
+    import optax
+
+    return optax.adam(learning_rate)
 
 
 @eqx.filter_jit

@@ -1,0 +1,60 @@
+"""Small models, and the comparison of a posterior with a known one."""
+
+import distrax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+
+import r2omc
+
+UNIT_NORMAL = distrax.Normal(0.0, 1.0)
+
+
+def shifted(theta, key):
+    return theta + jr.normal(key, jnp.shape(theta))
+
+
+def shifted_by_noise(theta, noise, key):
+    return theta + noise
+
+
+# Shared, so that each is compiled once for each shape of data.
+KEY_ONLY = r2omc.R2OMC(shifted, UNIT_NORMAL)
+OPEN_NOISE = r2omc.R2OMC(r2omc.NoiseSimulator(shifted_by_noise, ()), UNIT_NORMAL)
+
+
+class Grid:
+    """The distribution with an unnormalised log density on an even grid."""
+
+    def __init__(self, log_density, low, high):
+        self.points = np.linspace(low, high, 4001)
+        with np.errstate(divide="ignore"):
+            self.log_density = log_density(self.points)
+        mass = np.exp(self.log_density - self.log_density.max())
+        step = self.points[1] - self.points[0]
+        self.log_total = np.log(mass.sum() * step) + self.log_density.max()
+        self.mass = mass / mass.sum()
+
+    def cdf(self, x):
+        return np.interp(x, self.points, np.cumsum(self.mass) - self.mass / 2)
+
+    def mean(self):
+        return self.mass @ self.points
+
+    def std(self):
+        return np.sqrt(self.mass @ (self.points - self.mean()) ** 2)
+
+
+def assert_follows(posterior, truth, pick=lambda theta: theta, limit=0.06):
+    """Compare one weighted marginal with `truth`, by KS distance and by spread."""
+    assert posterior.ok, posterior.diagnostics.error
+    values = np.asarray(pick(posterior.particles), float)
+    order = np.argsort(values)
+    values, weights = (
+        values[order],
+        np.exp(np.asarray(posterior.log_weights, float))[order],
+    )
+    gap = np.abs(np.cumsum(weights) - truth.cdf(values)).max()
+    sd = np.sqrt(weights @ (values - weights @ values) ** 2)
+    assert gap < limit
+    assert abs(sd / truth.std() - 1) < 2 * limit

@@ -1,0 +1,127 @@
+"""The pipeline inside jit, vmap, scan and grad."""
+
+import distrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import OPEN_NOISE, UNIT_NORMAL, shifted, shifted_by_noise
+from scipy import stats
+
+import r2omc
+from r2omc._numerics import compiling
+
+
+@eqx.filter_jit
+@eqx.debug.assert_max_traces(max_traces=1)
+def batched(pipeline, data, keys):
+    return jax.vmap(lambda y, key: pipeline(y, key=key))(data, keys)
+
+
+@given(st.floats(-2, 2), st.integers(0, 99))
+def test_jit_and_vmap_agree_with_a_plain_call_and_keep_failures_apart(y, seed):
+    keys = jr.split(jr.key(seed), 3)
+    batch, plain = (
+        batched(OPEN_NOISE, jnp.array([y, jnp.nan, 6.0]), keys),
+        OPEN_NOISE(y, key=keys[0]),
+    )
+    np.testing.assert_allclose(batch.particles[0], plain.particles, atol=1e-4)
+    np.testing.assert_allclose(batch.log_weights[0], plain.log_weights, atol=1e-3)
+    assert batch.ok.tolist() == [True, False, True]
+    assert batch.diagnostics.refined.tolist() == [False, False, True]
+    np.testing.assert_allclose(batch.mean(), [y / 2, np.nan, 3], atol=0.08)
+
+
+def test_built_from_tracers_inside_vmap_inside_scan():
+    def mean(gain, y):
+        simulator = r2omc.NoiseSimulator(lambda t, u, key: gain * t + u, 1)
+        prior = distrax.MultivariateNormalDiag(jnp.zeros(1), gain[None])
+        return r2omc.R2OMC(simulator, prior)(y).mean()[0]
+
+    def step(_, y):
+        return None, jax.vmap(mean, (0, None))(jnp.array([1.0, 2.0]), y)
+
+    means = jax.lax.scan(step, None, jnp.array([1.0, -2.0]))[1]
+    np.testing.assert_allclose(means, np.outer([1, -2], [1 / 2, 8 / 17]), atol=0.06)
+
+
+def exact(inputs):
+    """The mean and the log evidence of y = gain θ + u, for θ normal with unit variance."""
+    data, gain, centre = inputs
+    spread = jnp.eye(len(data)) + gain**2
+    evidence = jax.scipy.stats.multivariate_normal.logpdf(
+        data, jnp.full(len(data), gain * centre), spread
+    )
+    return jnp.array(
+        [(centre + gain * data.sum()) / (1 + len(data) * gain**2), evidence]
+    )
+
+
+@pytest.mark.parametrize(
+    ("data", "key_only"),
+    [([1.5], False), ([1.5, 0.5, 2.0], False), ([1.5, 0.5], True)],
+    ids=["roots", "inversion", "kernel"],
+)
+def test_gradients_with_respect_to_the_data_the_simulator_and_the_prior(data, key_only):
+    def inferred(inputs):
+        data, gain, centre = inputs
+        # Not affine in the noise, so that the Newton solve is differentiated too.
+        open_noise = r2omc.NoiseSimulator(
+            lambda t, u, k: gain * t + jnp.arcsinh(jnp.sinh(u)), ()
+        )
+        simulator = (lambda t, key: shifted(gain * t, key)) if key_only else open_noise
+        posterior = r2omc.R2OMC(simulator, distrax.Normal(centre, 1.0))(data)
+        return jnp.array([posterior.mean(), posterior.log_evidence])
+
+    inputs = jnp.array(data), 1.2, 0.3
+    found, expected = jax.jit(jax.jacrev(inferred))(inputs), jax.jacrev(exact)(inputs)
+    for a, b in zip(found, expected, strict=True):
+        np.testing.assert_allclose(a, b, atol=0.1)
+
+
+def test_gradients_see_mass_that_crosses_the_priors_bound():
+    def inferred(inputs):
+        pipeline = r2omc.R2OMC(
+            shifted,
+            distrax.Uniform(inputs[1], 9.0),
+            weighter=r2omc.OwnRegion(),
+            num_seeds=20_000,
+        )
+        posterior = pipeline(inputs[0])
+        return jnp.array([posterior.mean(), posterior.log_evidence])
+
+    hazard, variance = 2 * stats.norm.pdf(0), stats.halfnorm.var()
+    expected = [[variance, 1 - variance], [hazard, 1 / 9 - hazard]]
+    np.testing.assert_allclose(
+        jax.jit(jax.jacrev(inferred))(jnp.zeros(2)), expected, atol=0.08
+    )
+
+
+def test_the_papers_step_weights_refuse_a_gradient():
+    pipeline = r2omc.R2OMC.paper(shifted, UNIT_NORMAL)
+    with pytest.raises(r2omc.SettingError, match="derivative"):
+        jax.make_jaxpr(jax.grad(lambda y: pipeline(y).mean()))(1.0)
+
+
+def test_progress_is_the_only_host_callback(capsys):
+    assert "callback" not in str(jax.make_jaxpr(OPEN_NOISE)(1.0))
+    r2omc.R2OMC(r2omc.NoiseSimulator(shifted_by_noise, ()), UNIT_NORMAL, progress=True)(
+        [1.0, 2.0]
+    )
+    jax.effects_barrier()
+    printed = capsys.readouterr().err
+    assert printed.index("compiling the refinement") < printed.index("β = 1")
+
+
+def test_caches_are_dropped_only_when_memory_maps_run_short(monkeypatch):
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    monkeypatch.setattr(compiling.Path, "read_text", lambda _: "65530")
+    for maps, expected in ((2_000, []), (50_000, [True])):
+        monkeypatch.setattr(compiling.Path, "read_bytes", lambda _, n=maps: b"\n" * n)
+        compiling.make_room()
+        assert cleared == expected

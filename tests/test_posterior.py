@@ -1,0 +1,141 @@
+"""What people do with a posterior."""
+
+import arviz
+import distrax
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+from reference import KEY_ONLY, OPEN_NOISE, assert_follows
+from scipy import stats
+
+import r2omc
+
+TRUTH = stats.norm(0.5, 0.5**0.5)
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return KEY_ONLY(1.0)
+
+
+@pytest.fixture(scope="module")
+def named():
+    def simulate(theta, key):
+        noise = jr.normal(key, (3,))
+        return theta["share"] + 0.2 * noise[:2], jnp.log(theta["rate"]) + noise[2]
+
+    prior = {"share": distrax.Uniform(jnp.zeros(2), 1.0), "rate": r2omc.LogNormal()}
+    return r2omc.R2OMC(simulate, prior)(([0.4, 0.6], 1.0))
+
+
+def test_statistics(posterior):
+    assert posterior.mean() == pytest.approx(TRUTH.mean(), abs=0.04)
+    assert posterior.std() == pytest.approx(TRUTH.std(), abs=0.03)
+    assert posterior.expectation(lambda t: {"above": t > 1})["above"] == pytest.approx(
+        TRUTH.sf(1), abs=0.03
+    )
+    np.testing.assert_allclose(
+        posterior.quantile([0.1, 0.5]), TRUTH.ppf([0.1, 0.5]), atol=0.07
+    )
+    np.testing.assert_allclose(posterior.interval(0.8), TRUTH.interval(0.8), atol=0.07)
+
+
+def test_draws_follow_the_weights_in_random_order(posterior):
+    draws = np.asarray(posterior.sample(jr.key(0), 1000))
+    assert stats.kstest(draws[:500], TRUTH.cdf).statistic < 0.08
+    assert len(np.unique(draws)) == 1000
+
+
+def test_density_is_normalised_in_the_users_coordinates(named):
+    share, rate = np.linspace(0, 1, 41)[1::2], np.linspace(0, 30, 601)[1::2]
+    a, b, c = np.meshgrid(share, share, rate, indexing="ij")
+    density = np.exp(named.log_prob({"share": np.stack([a, b], axis=-1), "rate": c}))
+    assert density.sum() * 0.05**2 * 0.1 == pytest.approx(1, abs=0.02)
+    truth = stats.lognorm(0.5**0.5, scale=np.exp(0.5))
+    assert np.abs(density.sum((0, 1)) * 0.05**2 - truth.pdf(rate)).max() < 0.06
+    assert named.log_prob({"share": [0.5, 1.5], "rate": 1.0}) == -np.inf
+    assert named.map()["rate"] == pytest.approx(1.0, abs=0.25)
+    np.testing.assert_allclose(named.map()["share"], [0.4, 0.6], atol=0.1)
+
+
+def test_another_prior_gives_its_posterior_and_evidence(posterior):
+    other = posterior.with_prior(distrax.Normal(0.5, 0.5))
+    assert_follows(other, stats.norm(0.6, 0.2**0.5))
+    assert other.log_evidence == pytest.approx(
+        stats.norm.logpdf(1, 0.5, 1.25**0.5), abs=0.06
+    )
+    assert other.ess < posterior.ess
+
+
+def test_another_prior_says_when_it_cannot_be_trusted(posterior, named):
+    with pytest.warns(r2omc.InferenceWarning, match="effective sample size"):
+        posterior.with_prior(distrax.Normal(0.0, 0.005))
+    with pytest.warns(r2omc.InferenceWarning, match="ruled out"):
+        named.with_prior(
+            {"share": distrax.Normal(jnp.zeros(2), 1.0), "rate": r2omc.LogNormal()}
+        )
+    with pytest.raises(r2omc.InferenceError, match="rules out every"):
+        posterior.with_prior(distrax.Uniform(50.0, 51.0)).mean()
+    with pytest.raises(r2omc.SettingError, match="shapes"):
+        posterior.with_prior(distrax.Normal(jnp.zeros(2), 1.0))
+
+
+def test_update_adds_observations():
+    first = OPEN_NOISE(1.0)
+    second = OPEN_NOISE.update(first, [2.0, 1.0])
+    assert_follows(second, stats.norm(1.0, 0.5))
+    assert second.log_evidence == pytest.approx(
+        stats.multivariate_normal(cov=np.eye(3) + 1).logpdf([1, 2, 1]), abs=0.1
+    )
+    np.testing.assert_allclose(second._record.optima[:4096], first._record.optima, 1e-6)
+
+
+def test_posterior_predictive(posterior):
+    outputs = KEY_ONLY.predict(posterior, jr.key(0), 4000)
+    assert stats.kstest(outputs, stats.norm(0.5, 1.5**0.5).cdf).statistic < 0.04
+
+
+def test_summary_names_the_parameters_and_the_method(named):
+    rows = {
+        line.split()[0]: line.split()[1:]
+        for line in named.summary().splitlines()
+        if line
+    }
+    assert float(rows["share[1]"][0]) == pytest.approx(
+        float(named.mean()["share"][1]), abs=1e-3
+    )
+    assert float(rows["rate"][1]) == pytest.approx(float(named.std()["rate"]), abs=1e-2)
+    assert rows["method"] == ["regions", "(exact)"]
+
+
+def test_arviz_gets_names_and_shapes(named):
+    data = named.to_arviz(count=500)
+    assert data.posterior["share"].shape == (1, 500, 2)
+    table = arviz.summary(data, kind="stats")
+    assert float(table.loc["share[0]", "mean"]) == pytest.approx(0.41, abs=0.03)
+
+
+def test_a_batch_of_posteriors_has_batched_statistics(posterior):
+    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), posterior, KEY_ONLY(-1.0))
+    np.testing.assert_allclose(batch.mean(), [0.5, -0.5], atol=0.05)
+    assert batch.sample(jr.key(0), 7).shape == (2, 7)
+    with pytest.raises(r2omc.SettingError, match="one concrete"):
+        batch.summary()
+
+
+@pytest.mark.parametrize(
+    ("use", "message"),
+    [
+        (lambda p: p.sample(jr.key(0), 0), "count"),
+        (lambda p: p.sample(1000, jr.key(0)), "count|key"),
+        (lambda p: p.quantile(95), "between 0 and 1"),
+        (lambda p: p.interval(95), "level"),
+        (lambda p: p.log_prob({"a": 1.0}), "shapes"),
+        (lambda p: KEY_ONLY.update(1.0, p), "update"),
+    ],
+)
+def test_bad_arguments(posterior, use, message):
+    with pytest.raises(r2omc.R2OMCError, match=message):
+        use(posterior)
