@@ -17,11 +17,11 @@ import numpy as np
 from jax_models import TASKS
 from methods import HERE, METHODS, WorkerError, run_worker
 from protocol import NUM_DRAWS, Job
-from r2omc.validation import c2st
 from report import render
 
 import r2omc
 from r2omc.tasks import read_sbibm
+from r2omc.validation import c2st
 
 NOX_ENVIRONMENTS = HERE.parents[2] / ".nox"
 # A quick run only shows that everything works, so its scores may be rough.
