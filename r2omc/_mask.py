@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ._errors import SettingError, check_count, check_range
 from ._numerics.linalg import linearise
 from ._numerics.statistics import finite_or
+from ._problem.model import Model
 from ._problem.pilot import Pilot
 from ._types import OutputMask, Outputs
 
@@ -115,7 +116,7 @@ class GradientMask(AbstractMask):
         """The mean gradient norm of each output, over the runs that did not fail."""
         model = pilot.model
 
-        def norms(item: tuple[Array, PRNGKeyArray]) -> Outputs:
+        def norms(item: tuple[Array, PRNGKeyArray], model: Model) -> Outputs:
             forward = model.simulate.has_forward_mode
             rows = linearise(lambda z: model.simulate(z, item[1]), item[0], forward)[1]
             return jnp.linalg.norm(rows, axis=1)
@@ -126,7 +127,7 @@ class GradientMask(AbstractMask):
         positions = model.prior_draws[draw % len(model.prior_draws)]
         items = positions, jr.split(key, self.num_seeds)[seed]
         values = model.execution.map(
-            norms, items, footprint=model.footprint * model.dim
+            norms, items, model, footprint=model.footprint * model.dim
         )
         return finite_or(values, 0).sum(0) / jnp.maximum(jnp.isfinite(values).sum(0), 1)
 

@@ -108,14 +108,15 @@ class Execution(eqx.Module):
         self,
         fn: Callable,
         items: PyTree,
-        *,
+        *shared: PyTree,
         footprint: int,
         each: int = 1,
         most: int | None = None,
         active: Bool[Array, " items"] | None = None,
     ) -> PyTree:
-        """`vmap(fn)(items)`, one chunk at a time on each device.
+        """`fn(item, *shared)` for every item, one chunk at a time on each device.
 
+        `fn` takes its arrays as arguments, because `shard_map` mistypes a closure.
         An item holds `each` seeds or particles, and each of them needs `footprint`
         elements. `most` caps the default chunk size.
         A chunk with no `active` item is skipped and gives zeros.
@@ -127,13 +128,14 @@ class Execution(eqx.Module):
         chunks = math.ceil(share / max((self.chunk_size or default) // each, 1))
         size = math.ceil(share / chunks)
 
-        def one_chunk(chunk: PyTree) -> PyTree:
-            items, active = chunk
-            if active is None:
-                return jax.vmap(fn)(items)
-            return when(active.any(), lambda: jax.vmap(fn)(items))
+        def one_device(share: PyTree, shared: tuple) -> PyTree:
+            def one_chunk(chunk: PyTree) -> PyTree:
+                items, active = chunk
+                run = jax.vmap(lambda item: fn(item, *shared))
+                if active is None:
+                    return run(items)
+                return when(active.any(), lambda: run(items))
 
-        def one_device(share: PyTree) -> PyTree:
             if chunks == 1:
                 return one_chunk(share)
             split = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), share)
@@ -146,7 +148,7 @@ class Execution(eqx.Module):
         padded, total = (items, active), devices * chunks * size
         if total > count:
             padded = take(padded, jnp.minimum(jnp.arange(total), count - 1))
-        results = self._on_each_device(one_device, padded)
+        results = self._on_each_device(one_device, padded, shared)
         return take(results, slice(count)) if total > count else results
 
     def _sharding(self, split: bool) -> NamedSharding:
@@ -154,14 +156,19 @@ class Execution(eqx.Module):
         mesh = Mesh(self.mesh.devices.ravel(), ("r2omc",), axis_types=(AxisType.Auto,))
         return NamedSharding(mesh, PartitionSpec("r2omc" if split else None))
 
-    def _on_each_device(self, fn: Callable, items: PyTree) -> PyTree:
+    def _on_each_device(self, fn: Callable, items: PyTree, shared: tuple) -> PyTree:
         if self.mesh is None:
-            return fn(items)
+            return fn(items, shared)
+        arrays, static = eqx.partition(shared, eqx.is_array)
         sharding = self._sharding(split=True)
         mesh, spec = sharding.mesh, sharding.spec
         return jax.shard_map(
-            fn, mesh=mesh, in_specs=(spec,), out_specs=spec, check_vma=False
-        )(items)
+            lambda items, arrays: fn(items, eqx.combine(arrays, static)),
+            mesh=mesh,
+            in_specs=(spec, PartitionSpec()),
+            out_specs=spec,
+            check_vma=False,
+        )(items, arrays)
 
     def distribute(self, tree: PyTree) -> PyTree:
         """Split the leading axis of every leaf across the devices."""

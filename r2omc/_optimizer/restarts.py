@@ -150,12 +150,16 @@ def find_optima(
     model, index = problem.model, jnp.arange(len(seeds))
     from_prior = model.prior_draws[index % len(model.prior_draws)]
 
+    def one(
+        item: tuple, minimise: Callable, seeds: Seeds, problem: Problem
+    ) -> Solution:
+        return minimise(seeds.objective(problem, item[0]), item[1], seeds.rough)
+
     def solve(starts: Array, active: Array) -> Solution:
         return model.execution.map(
-            lambda item: minimise(
-                seeds.objective(problem, item[0]), item[1], seeds.rough
-            ),
+            one,
             (index, starts),
+            *(minimise, seeds, problem),
             footprint=model.footprint * (model.dim if model.dim <= DENSE_LIMIT else 1),
             most=_SCOUTS,
             active=active,

@@ -10,9 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._errors import DataError, ModelError
 from .._numerics.compiling import make_room
-from .._numerics.execution import (
-    Execution,
-)
+from .._numerics.execution import Execution
 from .._numerics.keys import from_words
 from .._optimizer.restarts import without_roots
 from .._posterior.posterior import Record
@@ -78,10 +76,12 @@ def _with_earlier(problem: Problem, optima: Optima, earlier: Record) -> Optima:
         earlier.words, earlier.observation, earlier.active, optima.seeds.rough
     )
     solutions = model.execution.map(
-        lambda item: seeds.objective(problem, item[0]).solution(
+        lambda item, seeds, problem: seeds.objective(problem, item[0]).solution(
             item[1], converged=True, evaluations=1
         ),
         (jnp.arange(len(seeds)), earlier.optima / model.scale),
+        seeds,
+        problem,
         footprint=model.footprint * model.dim,
         active=seeds.active,
     )

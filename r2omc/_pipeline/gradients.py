@@ -70,10 +70,12 @@ def _flux(model: Model, roots: Positions, log_weights: LogWeights) -> LogWeights
 def _moving_roots(
     problem: Problem, population: Population
 ) -> tuple[Positions, LogWeights]:
-    model, columns = problem.model, problem.columns(problem.model.dim)
+    model = problem.model
     forward = model.simulate.has_forward_mode
 
-    def one(item: tuple) -> tuple[Position, Scalar]:
+    def one(item: tuple, problem: Problem) -> tuple[Position, Scalar]:
+        model, columns = problem.model, problem.columns(problem.model.dim)
+
         def residual(position: Position) -> Array:
             return (
                 model.simulate(position, from_words(item[1])) - problem.observed[0]
@@ -85,13 +87,13 @@ def _moving_roots(
         log_det = solve(linearise(residual, root, forward)[1], value)[1]
         return root, model.log_prior(root) - log_det
 
-    items, footprint = (
-        (population.positions, population.words),
-        model.footprint * model.dim,
-    )
+    items = population.positions, population.words
     roots, log_weights = model.execution.map(
-        jax.checkpoint(one), items, footprint=footprint
-    )  # pyright: ignore[reportPrivateImportUsage]
+        eqx.filter_checkpoint(one),
+        items,
+        problem,
+        footprint=model.footprint * model.dim,
+    )
     log_weights += _flux(model, roots, population.log_weights)
     return roots, log_weights * jnp.where(population.report.exact, 1, jnp.nan)
 
@@ -99,21 +101,19 @@ def _moving_roots(
 def _fixed_particles(
     problem: Problem, solved: Solved, likelihood: Any
 ) -> tuple[Positions, LogWeights]:
-    def log_target(item: tuple) -> Scalar:
-        estimate = likelihood.estimate(
-            problem, solved.regions, item[0], from_words(item[1])
-        )
+    def log_target(
+        item: tuple, likelihood: Any, problem: Problem, regions: Regions
+    ) -> Scalar:
+        estimate = likelihood.estimate(problem, regions, item[0], from_words(item[1]))
         return problem.model.log_prior(item[0]) + estimate.log_likelihood
 
-    population, footprint = (
-        solved.population,
-        likelihood.footprint(problem, solved.regions),
-    )
+    population, regions = solved.population, solved.regions
     items = population.positions, population.words
     log_targets = problem.model.execution.map(
-        jax.checkpoint(log_target),  # pyright: ignore[reportPrivateImportUsage]
+        eqx.filter_checkpoint(log_target),
         items,
-        footprint=footprint,
+        *(likelihood, problem, regions),
+        footprint=likelihood.footprint(problem, regions),
         most=512,
         active=population.log_weights > -jnp.inf,
     )

@@ -45,7 +45,7 @@ class Pilot(eqx.Module):
 
 
 def run_pilot(model: Model, key: PRNGKeyArray) -> Pilot:
-    def group(item: tuple) -> Array:
+    def group(item: tuple, model: Model) -> Array:
         over_seeds = jax.vmap(model.simulate, (None, 0))
         return jax.vmap(over_seeds, (0, None))(*item)
 
@@ -59,4 +59,4 @@ def run_pilot(model: Model, key: PRNGKeyArray) -> Pilot:
     pairs = pairs.at[0, 0].multiply(_NEAR)
     items = (pairs, jr.split(key, (_GROUPS, _SEEDS)))
     footprint = 2 * _SEEDS * model.footprint
-    return Pilot(model, model.execution.map(group, items, footprint=footprint))
+    return Pilot(model, model.execution.map(group, items, model, footprint=footprint))

@@ -101,8 +101,19 @@ def sample_chains(
     starts = starts[jnp.linspace(0, count - 1, num_chains).astype(int)]
     kernel: Callable = hmc.build_kernel()
 
-    def log_density(position: Position) -> Scalar:
-        return finite_or(model.log_prior(position) + log_likelihood(position), -jnp.inf)
+    def advance(
+        item: tuple,
+        model: Model,
+        log_likelihood: Callable,
+        variance: Position,
+        leaps: Count,
+    ) -> tuple:
+        def log_density(z: Position) -> Scalar:
+            return finite_or(model.log_prior(z) + log_likelihood(z), -jnp.inf)
+
+        chain, size, key = item
+        chain, info = kernel(key, chain, log_density, size, variance, leaps)
+        return chain, info.acceptance_rate
 
     def iterate(state: _State) -> _State:
         step_key, jitter_key = jr.split(jr.fold_in(key, state.iteration))
@@ -122,14 +133,10 @@ def sample_chains(
             jnp.where(state.iteration > 0, leaps, 1),
         )
 
-        def advance(item: tuple) -> tuple:
-            chain, size, key = item
-            chain, info = kernel(key, chain, log_density, size, state.variance, leaps)
-            return chain, info.acceptance_rate
-
         items = state.chains, sizes, jr.split(step_key, num_chains)
+        shared = model, log_likelihood, state.variance, leaps
         chains, acceptance = model.execution.map(
-            advance, items, footprint=footprint + 32 * dim
+            advance, items, *shared, footprint=footprint + 32 * dim
         )
         state = jax.lax.cond(
             state.warm,

@@ -34,6 +34,26 @@ def _one_draw_each(regions: Regions, source: Array, key: PRNGKeyArray) -> Positi
     return regions.sample(source, jr.split(key, len(source)))
 
 
+def _log_likelihood(
+    weighter: AbstractLikelihoodWeighter,
+    problem: Problem,
+    regions: Regions,
+    key: PRNGKeyArray,
+    position: Position,
+) -> Scalar:
+    return weighter.estimate(problem, regions, position, key).log_likelihood
+
+
+def _estimate_group(
+    item: tuple,
+    weighter: AbstractLikelihoodWeighter,
+    problem: Problem,
+    regions: Regions,
+) -> Estimate:
+    positions, key = item[0], from_words(item[1])
+    return jax.vmap(lambda z: weighter.estimate(problem, regions, z, key))(positions)
+
+
 class TemperedProposal(AbstractRefiningProposal):
     """One draw from each region, and sequential Monte Carlo if that is not enough.
 
@@ -133,24 +153,16 @@ class TemperedProposal(AbstractRefiningProposal):
     ) -> tuple[Population, LogWeights]:
         model, footprint = problem.model, likelihood.footprint(problem, regions)
         if (smooth := _for_chains(problem, likelihood)) is not None:
-
-            def log_likelihood(position: Position) -> Scalar:
-                return smooth.estimate(problem, regions, position, key).log_likelihood
-
-            starts = earlier[0].positions
-            return sample_chains(
-                log_likelihood, footprint, model, starts, key
-            ), earlier[1]
-
-        def group(item: tuple) -> Estimate:
-            key = from_words(item[1])
-            return jax.vmap(lambda z: likelihood.estimate(problem, regions, z, key))(
-                item[0]
-            )
+            frozen = eqx.Partial(_log_likelihood, smooth, problem, regions, key)
+            chains = sample_chains(frozen, footprint, model, earlier[0].positions, key)
+            return chains, earlier[1]
 
         def target(positions: Positions, words: Array) -> tuple[LogWeights, Array]:
             items = positions.reshape(-1, GROUP, model.dim), words[::GROUP]
-            found = model.execution.map(group, items, footprint=footprint, each=GROUP)
+            shared = likelihood, problem, regions
+            found = model.execution.map(
+                _estimate_group, items, *shared, footprint=footprint, each=GROUP
+            )
             cost = jnp.stack([found.evaluations, found.inversions, found.converged])
             return found.log_likelihood.ravel(), cost.sum(axis=(1, 2))
 

@@ -1,6 +1,7 @@
 """What a region builder must provide."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from .._errors import ModelError, SettingError
 from .._problem.objective import Objective, Solution
 from .._problem.problem import Problem
-from .._problem.stages import AbstractRegion, Optima, Regions
+from .._problem.stages import AbstractRegion, Optima, Regions, Seeds
 from .._types import Count, Scalar
 from .tolerance import Tolerance
 
@@ -43,22 +44,23 @@ class AbstractRegionBuilder(eqx.Module):
         kept, epsilon = self.tolerance(problem, optima)
         model = problem.model
 
-        def build(item: tuple[Count, Solution]) -> tuple[AbstractRegion, Count]:
-            built = self.build(
-                optima.seeds.objective(problem, item[0]), item[1], epsilon
-            )
+        def build(
+            item: tuple, builder: Any, seeds: Seeds, problem: Problem, epsilon: Scalar
+        ) -> tuple[AbstractRegion, Count]:
+            built = builder.build(seeds.objective(problem, item[0]), item[1], epsilon)
             region, spent = built if isinstance(built, tuple) else (built, 0)
             if not isinstance(region, AbstractRegion):
                 raise ModelError("`build` must return a region, such as an r2omc.Box.")
             return region, jnp.asarray(spent)
 
         items = jnp.arange(len(kept)), optima.solutions
+        shared = self, optima.seeds, problem, epsilon
         if self.vanishing:  # No simulator runs, so there is no need for chunks.
-            shapes, spent = jax.vmap(build)(items)
+            shapes, spent = jax.vmap(lambda item: build(item, *shared))(items)
         else:
             footprint = 2 * model.dim * model.footprint
             shapes, spent = model.execution.map(
-                build, items, footprint=footprint, active=kept
+                build, items, *shared, footprint=footprint, active=kept
             )
             kept &= jnp.isfinite(jax.vmap(lambda shape: shape.log_volume())(shapes))
         spent = spent.sum(where=kept, dtype=float)

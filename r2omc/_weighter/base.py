@@ -93,19 +93,19 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
     ) -> LogWeights:
         ready, model = self.likelihood(problem, key), problem.model
 
-        def one(item: tuple) -> Scalar:
+        def one(item: tuple, ready: Any, problem: Problem, regions: Regions) -> Scalar:
             position, source, key = item
-            log_likelihood = ready.estimate(
-                problem, regions, position, key
-            ).log_likelihood
-            log_target = model.log_prior(position) + log_likelihood
+            estimate = ready.estimate(problem, regions, position, key)
+            log_target = problem.model.log_prior(position) + estimate.log_likelihood
             return log_target - regions.log_density(position, source)
 
         items = draws.positions, draws.source, jr.split(key, len(draws.source))
         footprint = max(
             ready.footprint(problem, regions), len(regions.kept) * model.dim
         )
-        return model.execution.map(one, items, footprint=footprint)
+        return model.execution.map(
+            one, items, ready, problem, regions, footprint=footprint
+        )
 
 
 class AbstractTemperedWeighter(AbstractLikelihoodWeighter):

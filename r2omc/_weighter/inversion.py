@@ -262,16 +262,16 @@ class NoiseInversion(AbstractTemperedWeighter):
         tuning, model = self._tuning, problem.model
         reviewed = len(positions)
 
-        def trial(item: tuple) -> tuple[Estimate, Any]:
-            solver = self._solver(problem, item[0], item[1])
-            return self._average(solver, problem.num_observations, item[2])
+        def trial(item: tuple, weighter: Any, problem: Problem) -> tuple[Estimate, Any]:
+            solver = weighter._solver(problem, item[0], item[1])
+            return weighter._average(solver, problem.num_observations, item[2])
 
         # At each position: an audit, and two estimates whose difference shows the noise.
         runs = 3 if tuning.random else 2
         audit = jnp.arange(runs * reviewed) < reviewed
         items = jnp.tile(positions, (runs, 1)), audit, jr.split(key, len(audit))
         results = model.execution.map(
-            trial, items, footprint=self.footprint(problem, None)
+            trial, items, self, problem, footprint=self.footprint(problem, None)
         )
         results = jax.tree.map(
             lambda x: x.reshape(runs, reviewed, *x.shape[1:]), results

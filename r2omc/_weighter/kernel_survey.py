@@ -9,7 +9,9 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._numerics.keys import from_words
 from .._numerics.statistics import finite_or
+from .._problem.model import Model
 from .._problem.problem import Problem
 from .._types import Flag, Positions, Scalar
 from . import kernels
@@ -154,14 +156,14 @@ def survey(
     words = jr.bits(key, (_POSITIONS, TRAINING + _HELD_OUT, 2), jnp.uint32)
     words = words.at[:, :TRAINING].set(words[0, :TRAINING])
 
-    def simulate(item: tuple) -> Array:
-        keys = jr.wrap_key_data(item[1], impl=jr.key_impl(key))
-        return jax.vmap(lambda key: model.simulate(item[0], key)[columns], out_axes=1)(
-            keys
-        )
+    def simulate(item: tuple, model: Model, columns: Array | slice) -> Array:
+        run = jax.vmap(lambda key: model.simulate(item[0], key)[columns], out_axes=1)
+        return run(from_words(item[1]))
 
     footprint = words.shape[1] * model.footprint
-    raw = model.execution.map(simulate, (positions, words), footprint=footprint)
+    raw = model.execution.map(
+        simulate, (positions, words), model, columns, footprint=footprint
+    )
     sound = (jnp.isfinite(raw) | ~mask[:, None]).all(axis=1)
     raw = jnp.where(sound[:, None] & mask[:, None], raw, jnp.nan)
     observed, used, _ = problem.table(columns)

@@ -35,12 +35,14 @@ class OwnRegion(AbstractWeighter):
             ball = problem.log_acceptance_volume(regions.tolerance)
             log_sizes = regions.log_volumes() - ball
 
-            def matches(item: tuple) -> Flag:
-                objective = optima.seeds.objective(problem, item[0])
+            def matches(item: tuple, problem: Problem, regions: Regions) -> Flag:
+                objective = regions.optima.seeds.objective(problem, item[0])
                 return objective.distance(item[1]) <= regions.tolerance
 
             items = draws.source, draws.positions
-            valid = model.execution.map(matches, items, footprint=model.footprint)
+            valid = model.execution.map(
+                matches, items, problem, regions, footprint=model.footprint
+            )
             valid &= regions.kept[draws.source]
         log_weights = (log_sizes + optima.log_multiplicity)[draws.source]
         log_weights += jax.vmap(model.log_prior)(draws.positions)
