@@ -1,11 +1,6 @@
-"""Random keys.
-
-On the CPU each use of JAX's default Threefry generator compiles to a loop of its own.
-Philox compiles in less than half the time and runs four times as fast.
-"""
+"""Random keys, and their conversion to and from plain words."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +8,7 @@ import jax.random as jr
 from jaxtyping import Array, Key, PRNGKeyArray, UInt32
 
 from .._errors import SettingError
-from .philox import PORTABLE_PHILOX
-
-
-def _generator() -> Any:
-    return "philox4x32" if jax.device_count() == 1 else PORTABLE_PHILOX
+from .generator import GENERATOR
 
 
 def key_words(key: object) -> UInt32[Array, " 2"]:
@@ -36,7 +27,7 @@ def key_words(key: object) -> UInt32[Array, " 2"]:
 
 
 def from_words(words: UInt32[Array, "*batch 2"]) -> Key[Array, "*batch"]:
-    return jr.wrap_key_data(words, impl=_generator())  # pyright: ignore[reportArgumentType]
+    return jr.wrap_key_data(words, impl=GENERATOR)  # pyright: ignore[reportArgumentType]
 
 
 def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:

@@ -1,13 +1,16 @@
 """The two ways to run the algorithm: inside the caller's trace, or step by step."""
 
+import contextlib
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
-from .._numerics.compiling import compiled
+from .._errors import R2OMCError
+from .._numerics.compiling import Step
 from .._numerics.execution import detached, is_tracing, select, show_progress, when
 from .._posterior.diagnostics import warn_of_doubts
 from .._posterior.posterior import Posterior, Record
@@ -85,22 +88,55 @@ def _finish(prior: Any, solved: Solved, observed: Array, size: int) -> Posterior
     return assemble(solved, solved.problem.model, prior.support(), observed, *weighted)
 
 
+def _finishing(pipeline: Any, solved: Solved, refined: Population | None, observed: Any) -> Step:
+    size = algorithm.particle_count(pipeline, solved)
+    if refined is not None:
+        solved = dataclasses.replace(solved, population=refined)
+    heavy = size * solved.problem.model.dim > _LIGHT_ELEMENTS
+    return Step(_finish, heavy, pipeline.prior, solved, observed, size)
+
+
+def _compile_pose(pose: Step, pipeline: Any, words: Array, earlier: Record | None) -> None:
+    """While the mask compiles, trace the first pass on the guess that it keeps all."""
+    with ThreadPoolExecutor() as threads:
+        pose.compile_in(threads)
+        problem = pose.shapes()[0]
+        with contextlib.suppress(R2OMCError):  # The guess may be the cause.
+            guess = problem.narrowed(problem.width)
+            Step(_first_pass, True, pipeline, guess, words, earlier).shapes()
+
+
+def _compile_rest(first: Step, pipeline: Any, words: Array, observed: Array) -> None:
+    """Trace each step that is sure to run while the one before it compiles."""
+    with ThreadPoolExecutor() as threads:
+        first.compile_in(threads)
+        solved, refined = first.shapes(), None
+        if solved.population.unfinished is not None and not solved.has_roots:
+            refine = Step(_refine, True, pipeline, solved, words)
+            refine.compile_in(threads)
+            refined = refine.shapes()
+        _finishing(pipeline, solved, refined, observed).compile_in(threads)
+
+
 def _step_by_step(
     pipeline: Any, data: PyTree, words: Array, earlier: Record | None
 ) -> Posterior:
     """Each step's result decides what is compiled next, and how much of it."""
     outputs = sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(data))
-    problem, observed = compiled(_pose, outputs > _LIGHT_OUTPUTS)(
-        pipeline, data, words, earlier
-    )
+    pose = Step(_pose, outputs > _LIGHT_OUTPUTS, pipeline, data, words, earlier)
+    # Shapes alone do not tell how a mesh will have split the arrays.
+    ahead = pipeline.mesh is None and pose.is_new()
+    if ahead:
+        _compile_pose(pose, pipeline, words, earlier)
+    problem, observed = pose.run()
     problem = problem.narrowed(max(int(jax.device_get(problem.mask).sum()), 1))
-    solved = compiled(_first_pass, True)(pipeline, problem, words, earlier)
-    size = algorithm.particle_count(pipeline, solved)
+    first = Step(_first_pass, True, pipeline, problem, words, earlier)
+    if ahead and not problem.failure:
+        _compile_rest(first, pipeline, words, observed)
+    solved, refined = first.run(), None
     if solved.population.unfinished:
-        population = compiled(_refine, True)(pipeline, solved, words)
-        solved = dataclasses.replace(solved, population=population)
-    heavy = size * problem.model.dim > _LIGHT_ELEMENTS
-    return compiled(_finish, heavy)(pipeline.prior, solved, observed, size)
+        refined = Step(_refine, True, pipeline, solved, words).run()
+    return _finishing(pipeline, solved, refined, observed).run()
 
 
 def infer(

@@ -1,0 +1,61 @@
+"""A counter-based random generator that is cheap to compile.
+
+XLA copies a generator's code into every kernel that uses a key, so with JAX's own the
+generator is half of all that is compiled. This one is a quarter of Philox's size. It
+chains three of Chris Wellons's `lowbias32` mixers, with the key added between them. It is
+statistical, not cryptographic.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.random import define_prng_impl
+from jaxtyping import Array
+
+_FIRST, _SECOND = np.uint32(0x7FEB352D), np.uint32(0x846CA68B)
+# Fractional digits of the golden ratio and of √3. They keep a key's bits apart from the
+# keys derived from it, and zero from being a fixed point.
+_FOR_KEYS, _FOR_BITS = np.uint32(0x9E3779B9), np.uint32(0xBB67AE85)
+
+
+def _mix(x: Array) -> Array:
+    """A permutation in which each input bit flips each output bit half the time."""
+    x = (x ^ (x >> 16)) * _FIRST
+    x = (x ^ (x >> 15)) * _SECOND
+    return x ^ (x >> 16)
+
+
+@jax.jit
+def _hash(key: Array, counter: Array, purpose: np.uint32 | Array) -> tuple[Array, Array]:
+    """Two words. Keys with the same first word never give the same pair."""
+    inner = _mix(key[0] + counter)
+    middle = _mix((key[1] ^ purpose) + inner)
+    return _mix(middle + key[0]) ^ inner, middle
+
+
+def _counter(shape: tuple[int, ...]) -> Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+
+def _derive(key: Array, index: Array) -> Array:
+    return jnp.stack(_hash(key, jnp.asarray(index, jnp.uint32), _FOR_KEYS), axis=-1)
+
+
+def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    high, low = _hash(key, _counter(shape), _FOR_BITS)
+    if width == 64:
+        return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+    return high.astype(f"uint{width}")
+
+
+GENERATOR = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: _derive(jnp.zeros(2, jnp.uint32), seed),
+    split=lambda key, shape: _derive(key, _counter(shape)),
+    random_bits=_bits,
+    fold_in=_derive,
+    name="r2omc",
+    tag="r2omc",
+)
