@@ -26,6 +26,7 @@ Used = Bool[Array, " columns"]
 _START = 0.01  # Not zero, where u³ and its like have no slope.
 _TOLERANCE = 1e-3  # Of a Newton step, in standard deviations of the noise.
 _GOOD_ENOUGH = 0.03  # For a solve that rounding stops short of the tolerance.
+_FAR = 4  # Few roots that matter lie beyond this many standard deviations.
 
 
 class Inversion(eqx.Module):
@@ -74,6 +75,19 @@ def _solved_start(step: Columns) -> Used:
     return jnp.arange(len(step)) < jnp.argmin(jnp.append(small, False))
 
 
+def _judge(t: Columns, step: Columns, old: _Local, new: _Local) -> tuple[Flag, Columns]:
+    """Whether to accept a step of coupled outputs, and if so the step to take next."""
+    sizes = ((jnp.stack([new.residual, old.residual]) / old.scale) ** 2).sum(axis=1)
+    closer = ~(sizes[0] >= sizes[1]) & jnp.isfinite(new.step).all()
+    solved = _solved_start(new.step)
+    # A step that solves the leading elements may throw later ones far out, from where
+    # Newton's method would crawl back.
+    thrown = (jnp.abs(step) > _FAR) & ~(jnp.abs(t + step + new.step) <= _FAR)
+    following = jnp.where(thrown & ~closer, jnp.sign(step) - step, new.step)
+    advanced = solved.sum() > _solved_start(old.step).sum()
+    return closer | advanced, jnp.where(solved, 0, finite_or(following, 0))
+
+
 def _newton(
     residual: Staged, used: Used, diagonal: bool, max_steps: int
 ) -> tuple[Columns, _Local, Count]:
@@ -83,20 +97,13 @@ def _newton(
         t, step, old, count = state
         new = _linearise(residual, t + step, used, diagonal)
         if diagonal:
-            better = (jnp.abs(new.residual) < jnp.abs(old.residual)) & jnp.isfinite(
-                new.step
-            )
+            better = jnp.abs(new.residual) < jnp.abs(old.residual)
+            better &= jnp.isfinite(new.step)
             full = jnp.where(jnp.abs(new.step) <= _TOLERANCE, 0, new.step)
             length = jnp.abs(step)
         else:
-            sizes = ((jnp.stack([new.residual, old.residual]) / old.scale) ** 2).sum(
-                axis=1
-            )
-            solved = _solved_start(new.step)
-            better = (sizes[0] < sizes[1]) & jnp.isfinite(new.step).all()
-            better |= (solved.sum() > _solved_start(old.step).sum()) | (count == 0)
-            full = jnp.where(solved, 0, finite_or(new.step, 0))
-            length = jnp.abs(step).max()
+            better, full = _judge(t, step, old, new)
+            better, length = better | (count == 0), jnp.abs(step).max()
         # After an overshoot on a heavy tail, halving alone would take far too long.
         shorter = step * jnp.minimum(0.5, (1 + jnp.log1p(length)) / length)
         shorter = jnp.where(length > _TOLERANCE / 8, shorter, 0)
