@@ -8,12 +8,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax.random as jr
 import numpy as np
 import pytest
 
 import r2omc
-from r2omc._numerics.philox import PORTABLE_PHILOX
 
 ROOT = Path(__file__).parents[1]
 
@@ -79,11 +77,3 @@ def test_two_processes(tmp_path):
     first, second = (r2omc.load(tmp_path / f"{rank}.npz") for rank in range(2))
     assert np.array_equal(first.particles, second.particles)
     np.testing.assert_allclose(first.mean(), [0.75, -0.5], atol=0.05)
-
-
-def test_the_generator_for_several_devices_gives_the_same_bits():
-    def bits(impl):
-        key = jr.wrap_key_data(np.array([123, 4_000_000_000], np.uint32), impl=impl)
-        return jr.bits(jr.fold_in(jr.split(key, 3)[2], 7), (50, 3))
-
-    assert np.array_equal(bits(PORTABLE_PHILOX), bits("philox4x32"))

@@ -44,7 +44,7 @@ def test_custom_components(name):
 def test_learning_a_hyperparameter():
     names = run("learn_hyperparameter.py")
     assert np.exp(names["sensor"].log_noise) == pytest.approx(
-        names["readings"].std(ddof=1), rel=0.05
+        float(names["readings"].std(ddof=1)), rel=0.05
     )
 
 

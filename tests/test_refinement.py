@@ -167,7 +167,8 @@ def test_key_only_with_skewed_noise_uses_a_kernel():
         return theta + jnp.where(flip < 0.3, 3.0, 0.0) + 0.5 * noise
 
     data = np.asarray(jax.vmap(simulate, (None, 0))(0.5, jr.split(jr.key(2), 20)))
-    posterior = r2omc.R2OMC(simulate, UNIT_NORMAL)(data)
+    proposal = r2omc.TemperedProposal(512)
+    posterior = r2omc.R2OMC(simulate, UNIT_NORMAL, proposal=proposal)(data)
     truth = under_unit_normal(
         lambda t: np.log(
             0.7 * stats.norm.pdf(data, t, 0.5) + 0.3 * stats.norm.pdf(data, t + 3, 0.5)

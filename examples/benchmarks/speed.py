@@ -4,16 +4,19 @@ python examples/benchmarks/speed.py          # the usual problems
 python examples/benchmarks/speed.py --jit    # the same under eqx.filter_jit
 python examples/benchmarks/speed.py --growth # each size, and ten times it
 python examples/benchmarks/speed.py --cache  # a second process with JAX's cache
+python examples/benchmarks/speed.py --share  # the simulator's share of a repeat call
 """
 
 import argparse
 import json
 import os
+import re
 import resource
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import distrax
 import equinox as eqx
@@ -25,12 +28,28 @@ import numpy as np
 import r2omc
 from r2omc import tasks
 
+MARK = "the_simulator"
+COLUMNS = {
+    "first": ("First call", "{:.1f} s"),
+    "repeat": ("Repeat call", "{:.3g} s"),
+    "memory": ("Peak memory", "{:.2f} GB"),
+    "ess": ("ESS", "{:,.0f}"),
+    "evaluations": ("Simulator evaluations", "{:.2g}"),
+    "share": ("Simulator's share", "{:.0%}"),
+}
+
 
 def of_task(task, key_only=False, **options):
     simulator = (
         (lambda theta, key: task.simulator(theta, key)) if key_only else task.simulator
     )
     return r2omc.R2OMC(simulator, task.prior, **options), task.observe(jr.key(0))[1]
+
+
+def two_modes(dim, distractors):
+    """At the paper's observation, which is zero."""
+    pipeline, observed = of_task(tasks.gaussian(dim, modes=2, distractors=distractors))
+    return pipeline, jnp.zeros_like(observed)
 
 
 def trials(count):
@@ -47,9 +66,7 @@ def data_sets(count):
 
 USUAL = {
     "Two moons": lambda: of_task(tasks.two_moons()),
-    "Two-mode Gaussian, D=20, 18 distractors": lambda: of_task(
-        tasks.gaussian(20, modes=2, distractors=18)
-    ),
+    "Two-mode Gaussian, D=20, 18 distractors": lambda: two_modes(20, 18),
     "SLCP": lambda: of_task(tasks.slcp()),
     "SLCP, key only": lambda: of_task(tasks.slcp(), key_only=True),
     "Lotka-Volterra": lambda: of_task(tasks.lotka_volterra()),
@@ -61,10 +78,10 @@ SIZES = {
     "seeds": (lambda n: of_task(tasks.two_moons(), num_seeds=n), [4096, 40_960, 10**6]),
     "observations": (trials, [1000, 10_000]),
     "distractors": (
-        lambda n: of_task(tasks.gaussian(2, modes=2, distractors=n)),
+        lambda n: two_modes(2, n),
         [1000, 10_000],
     ),
-    "parameters": (lambda n: of_task(tasks.gaussian(n, modes=2)), [10, 100]),
+    "parameters": (lambda n: two_modes(n, 0), [10, 100]),
     "data sets": (data_sets, [100, 1000]),
 }
 GROWTH = {
@@ -80,16 +97,40 @@ def timed(fn, *arguments):
     return result, time.perf_counter() - started
 
 
-def simulator_seconds(pipeline, count=2**16):
-    """The time of one plain run in a large batch, noise included."""
-    keys = jr.split(jr.key(0, impl="philox4x32"), count // 64)
-    thetas = jax.vmap(pipeline.prior.sample)(keys)
-    run = jax.jit(jax.vmap(pipeline.simulator))
-    return min(timed(run, thetas, keys)[1] for _ in range(20)) / len(keys)
+def simulator_share(pipeline, observed):
+    """The share of a repeat call spent in kernels that hold any of the simulator's code."""
+    simulator = pipeline.simulator
+    fn = jax.named_call(simulator.fn, name=MARK)
+    run = eqx.filter_jit(eqx.tree_at(lambda p: p.simulator.fn, pipeline, fn))
+    compiled = run.lower(observed).compile()
+    text = compiled.compiled.as_text()
+    bodies = {b.split()[0]: b for b in re.split(r"\n(?=%|ENTRY)", text)}
+    marked = {}
+    for name, rest in re.findall(r"^ +(?:ROOT )?%(\S+) = (.*)", text, re.MULTILINE):
+        if not re.search(r" (while|conditional|call)\(", rest):
+            fused = re.search(r"calls=(%[\w.-]+)", rest)
+            marked[name] = MARK in (bodies[fused[1]] if fused else rest)
+    timed(compiled, observed)
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder):
+            timed(compiled, observed)
+        (path,) = Path(folder).rglob("*.xplane.pb")
+        planes = jax.profiler.ProfileData.from_file(str(path)).planes
+        events = [
+            (marked[event.name], event.duration_ns)
+            for plane in planes
+            for line in plane.lines
+            for event in line.events
+            if event.name in marked
+        ]
+    own, durations = np.transpose(events)
+    return float(own @ durations / durations.sum())
 
 
-def measure(name, jit):
+def measure(name, jit, share):
     pipeline, observed = (USUAL | GROWTH)[name]()
+    if share:
+        return {"share": simulator_share(pipeline, observed)}
     call = jax.vmap(pipeline) if name.endswith("data sets") else pipeline
     call = eqx.filter_jit(call) if jit or call is not pipeline else call
     posterior, first = timed(call, observed)
@@ -105,8 +146,8 @@ def measure(name, jit):
     }
 
 
-def in_new_process(name, jit, environment=None):
-    command = [sys.executable, __file__, "--measure", name] + ["--jit"] * jit
+def in_new_process(name, environment=None):
+    command = [sys.executable, *sys.argv, "--measure", name]
     run = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
     return json.loads(run.stdout)
 
@@ -115,18 +156,17 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    for flag in ("--jit", "--growth", "--cache"):
+    for flag in ("--jit", "--growth", "--cache", "--share"):
         parser.add_argument(flag, action="store_true")
     parser.add_argument("--only", default="", help="cases whose name holds this text")
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
-        print(json.dumps(measure(arguments.measure, arguments.jit)))
+        print(json.dumps(measure(arguments.measure, arguments.jit, arguments.share)))
         return
-    print(
-        "| Case | First call | Repeat call | Peak memory | ESS | Simulator evaluations |"
-    )
-    print("| --- | --- | --- | --- | --- | --- |")
+    shown = [key for key in COLUMNS if (key == "share") == arguments.share]
+    print("| Case |", " | ".join(COLUMNS[key][0] for key in shown), "|")
+    print("| --- " * (1 + len(shown)) + "|")
     for name in GROWTH if arguments.growth else USUAL:
         if arguments.only not in name:
             continue
@@ -137,10 +177,10 @@ def main():
                     "JAX_COMPILATION_CACHE_DIR": cache,
                     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
                 }
-                in_new_process(name, arguments.jit, environment)
-            found = in_new_process(name, arguments.jit, environment)
-        row = "| {} | {first:.1f} s | {repeat:.3g} s | {memory:.2f} GB | {ess:,.0f} | {evaluations:.2g} |"
-        print(row.format(name, **found), flush=True)
+                in_new_process(name, environment)
+            found = in_new_process(name, environment)
+        cells = (COLUMNS[key][1].format(found[key]) for key in shown)
+        print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

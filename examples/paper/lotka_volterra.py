@@ -12,6 +12,7 @@ from r2omc import tasks, validation
 
 NAMES = ("α", "β", "γ", "δ")
 REPETITIONS, QUICK_REPETITIONS = 150, 20
+QUICK_PARTICLES = 512
 LEVELS = (0.5, 0.9, 0.95)
 SIGNIFICANCE = 0.01
 MOST_SECONDS = 120
@@ -103,6 +104,9 @@ def main(argv=None):
     task = tasks.lotka_volterra()
     in_logs = {"distance": r2omc.SquaredEuclidean(summary=jnp.log)}
     methods = common.pipelines(task, PAPER | in_logs, args.method)
+    if args.quick and "default" in methods:
+        proposal = r2omc.TemperedProposal(QUICK_PARTICLES)
+        methods["default"] = r2omc.R2OMC(task.simulator, task.prior, proposal=proposal)
 
     key = jr.key(common.DATA_KEY)
     observed = task.observe(key)[1]

@@ -80,7 +80,8 @@ class Step:
 
     def compile_in(self, threads: ThreadPoolExecutor) -> None:
         """Fill JAX's cache from another thread. Any error is left for `run` to raise."""
-        lowered, x64 = self._fn.lower(self._packed), jax.config.read("jax_enable_x64")
+        lowered = self._fn.lower(self._packed)
+        x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8  # Set for each thread.
         threads.submit(jax.enable_x64(x64)(lowered.compile))
 
     def is_new(self) -> bool:

@@ -28,7 +28,9 @@ def _mix(x: Array) -> Array:
 
 
 @jax.jit
-def _hash(key: Array, counter: Array, purpose: np.uint32 | Array) -> tuple[Array, Array]:
+def _hash(
+    key: Array, counter: Array, purpose: np.uint32 | Array
+) -> tuple[Array, Array]:
     """Two words. Keys with the same first word never give the same pair."""
     inner = _mix(key[0] + counter)
     middle = _mix((key[1] ^ purpose) + inner)
@@ -39,7 +41,7 @@ def _counter(shape: tuple[int, ...]) -> Array:
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
 
-def _derive(key: Array, index: Array) -> Array:
+def _derive(key: Array, index: Array | int) -> Array:
     return jnp.stack(_hash(key, jnp.asarray(index, jnp.uint32), _FOR_KEYS), axis=-1)
 
 

@@ -70,10 +70,10 @@ def _pose(
 
 
 def _first_pass(
-    pipeline: Any, problem: Problem, words: Array, earlier: Record | None
+    pipeline: Any, problem: Problem, width: int, words: Array, earlier: Record | None
 ) -> Solved:
     _announce(pipeline, "the first pass")
-    return algorithm.first_pass(pipeline, problem, words, earlier)
+    return algorithm.first_pass(pipeline, problem.narrowed(width), words, earlier)
 
 
 def _refine(pipeline: Any, solved: Solved, words: Array) -> Population:
@@ -88,7 +88,9 @@ def _finish(prior: Any, solved: Solved, observed: Array, size: int) -> Posterior
     return assemble(solved, solved.problem.model, prior.support(), observed, *weighted)
 
 
-def _finishing(pipeline: Any, solved: Solved, refined: Population | None, observed: Any) -> Step:
+def _finishing(
+    pipeline: Any, solved: Solved, refined: Population | None, observed: Any
+) -> Step:
     size = algorithm.particle_count(pipeline, solved)
     if refined is not None:
         solved = dataclasses.replace(solved, population=refined)
@@ -96,14 +98,16 @@ def _finishing(pipeline: Any, solved: Solved, refined: Population | None, observ
     return Step(_finish, heavy, pipeline.prior, solved, observed, size)
 
 
-def _compile_pose(pose: Step, pipeline: Any, words: Array, earlier: Record | None) -> None:
+def _compile_pose(
+    pose: Step, pipeline: Any, words: Array, earlier: Record | None
+) -> None:
     """While the mask compiles, trace the first pass on the guess that it keeps all."""
     with ThreadPoolExecutor() as threads:
         pose.compile_in(threads)
         problem = pose.shapes()[0]
         with contextlib.suppress(R2OMCError):  # The guess may be the cause.
-            guess = problem.narrowed(problem.width)
-            Step(_first_pass, True, pipeline, guess, words, earlier).shapes()
+            arguments = pipeline, problem, problem.width, words, earlier
+            Step(_first_pass, True, *arguments).shapes()
 
 
 def _compile_rest(first: Step, pipeline: Any, words: Array, observed: Array) -> None:
@@ -129,8 +133,8 @@ def _step_by_step(
     if ahead:
         _compile_pose(pose, pipeline, words, earlier)
     problem, observed = pose.run()
-    problem = problem.narrowed(max(int(jax.device_get(problem.mask).sum()), 1))
-    first = Step(_first_pass, True, pipeline, problem, words, earlier)
+    width = max(int(jax.device_get(problem.mask).sum()), 1)
+    first = Step(_first_pass, True, pipeline, problem, width, words, earlier)
     if ahead and not problem.failure:
         _compile_rest(first, pipeline, words, observed)
     solved, refined = first.run(), None

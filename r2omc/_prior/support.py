@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.nn import log_sigmoid, sigmoid
+from jax.nn import sigmoid
 from jaxtyping import Array, Float
 
 from .._types import Flag, Scalar
@@ -100,9 +100,11 @@ class Interval(AbstractSupport):
         inside, offset = self._offset()
         sign = jnp.where(x > 0, 1.0, -1.0)
         end, logit = jnp.where(x > 0, high, low), sign * (x + offset)
-        across = -end * sigmoid(logit) * jnp.expm1(-sign * x)
-        value = jnp.where(inside, across, end - sign * (high - low) * sigmoid(-logit))
-        log_det = jnp.log(high - low) + 2 * log_sigmoid(logit) - logit
+        odds = jnp.exp(-logit)
+        share = 1 / (1 + odds)
+        across = -end * share * jnp.expm1(-sign * x)
+        value = jnp.where(inside, across, end - sign * (high - low) * odds * share)
+        log_det = jnp.log(high - low) + 2 * jnp.log(share) - logit
         return value.reshape(self.shape), log_det.sum()
 
     def unconstrain(self, value: Array) -> Coordinates:

@@ -19,7 +19,7 @@ from .._problem.stages import Population, Report
 from .._status import Doubt, Failure, doubt_if, first_failure
 from .._types import Count, Flag, Position, Positions, Scalar
 
-_CHAINS = 256
+_CHAINS = 128  # Each pays for a warm-up, and fewer would blur the mass matrix.
 _ACCEPTANCE = 0.8
 _DURATION = 1.5  # Of a trajectory, in standard deviations: a quarter of a period.
 _WARM_LEAPS, _MAX_LEAPS = 8, 64

@@ -37,6 +37,7 @@ _REWEIGHT, _DRAW = -1, 0
 _PRIOR_STRIDE = 16  # One first draw in this many is from the prior, in case of a miss.
 _WIDENING = 0.6  # The reference's scale is 1 + this / √dim times the fitted one.
 _ESS_KEPT, _ESS_REWEIGHTED = 0.5, 0.6
+_HEAVIEST = 12  # In mean weights. One heavy outlier spoils the spread, but not the ESS.
 _SMALLEST_LOG_STEP, _BISECTIONS = -80.0, 14
 # Moves stop at this mean memory and this redundancy, or else at this number of moves.
 _MIXING, _FINAL_MIXING = (0.35, 1.5, 24), (0.1, 1.15, 64)
@@ -199,6 +200,7 @@ def temper(
         log_ratio = state.particles.log_target - log_earlier
         log_weights = finite_or(earlier.log_weights + log_ratio, -jnp.inf)
         enough = effective_size(log_weights) >= _ESS_REWEIGHTED * count
+        enough &= jax.nn.softmax(log_weights).max() * count <= _HEAVIEST
         return log_weights, enough & (state.stage == _REWEIGHT + 1)
 
     def advance(

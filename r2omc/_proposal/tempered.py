@@ -24,7 +24,7 @@ from .smc import GROUP, temper
 _MIXTURE_LIMIT = 64  # With more parameters than this, gradient moves take over.
 _ROUGH_SHARE, _FEWEST_ROUGH = 16, 256  # Seeds that are enough to start a refinement.
 _SMALL_TOLERANCE = 0.01  # Of the noise's distance: ε then adds under 1% of variance.
-_MAX_ROUNDS = 4
+_MAX_ROUNDS = 5
 _REVIEWED = 64  # Particles at which the weighter judges its estimate.
 
 

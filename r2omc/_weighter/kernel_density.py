@@ -257,9 +257,16 @@ class KernelDensity(AbstractTemperedWeighter):
         wanted = (round > 0) & ~found.normal
         return jax.lax.cond(wanted & feasible, search, lambda: (jnp.ones(()), wanted))
 
+    def _is_outdated(self, bandwidth: Scalar, independent: Flag) -> Flag:
+        """Whether these choices give quite another estimate than the current one."""
+        tuning = self._tuning
+        narrower = bandwidth < jnp.where(tuning.bandwidth == 1, 1, tuning.bandwidth / 2)
+        return narrower | (independent != tuning.independent)
+
     def _choose_runs(
         self, problem: Problem, bandwidth: Scalar, independent: Flag, round: Count
     ) -> Count:
+        """Temper with few runs, so that one reweighting can add the rest."""
         outputs, observations = problem.mask.sum(), problem.num_observations
         runs = _RUNS_PER_OBSERVATION * observations + _RUNS_PER_OUTPUT * outputs
         runs = jnp.maximum(runs, _FEWEST_RUNS) * jnp.where(
@@ -272,6 +279,9 @@ class KernelDensity(AbstractTemperedWeighter):
         runs = self.num_simulations or jnp.minimum(
             runs, jnp.maximum(affordable, _FEWEST_RUNS)
         )
+        changed = (round == 1) | self._is_outdated(bandwidth, independent)
+        steep = changed & (runs > _RUNS_PER_KERNEL * _FEWEST_RUNS)
+        runs = jnp.where(steep, _FEWEST_RUNS, runs)
         rough = jnp.where(independent, 1, _ROUGH_RUNS_PER_OUTPUT * outputs)
         blocks = -(-jnp.where(round == 0, rough, runs) // _BLOCK)
         return jnp.minimum(blocks, self._tuning.max_blocks).astype(jnp.int32)
@@ -284,7 +294,10 @@ class KernelDensity(AbstractTemperedWeighter):
         found = kernel_survey.survey(problem, columns, positions, key)
         independent = tuning.independent & found.independent
         bandwidth, inaccurate = self._choose_bandwidth(found, independent, round)
-        blocks = self._choose_runs(problem, bandwidth, independent, round)
+        chosen = (
+            bandwidth if self.bandwidth is None else jnp.asarray(self.bandwidth, float)
+        )
+        blocks = self._choose_runs(problem, chosen, independent, round)
         # More runs bear a narrower kernel, at the usual rate.
         narrowing = jnp.minimum(kernel_survey.TRAINING / (blocks * _BLOCK), 1) ** 0.2
         bandwidth = jnp.where(
@@ -295,10 +308,7 @@ class KernelDensity(AbstractTemperedWeighter):
         retuned = self._tuned(
             warp=found.warp, independent=independent, bandwidth=bandwidth, blocks=blocks
         )
-        outdated = (bandwidth < tuning.bandwidth / 2) | (
-            independent != tuning.independent
-        )
-        outdated |= (tuning.bandwidth == 1) & (bandwidth < 1)
+        outdated = self._is_outdated(bandwidth, independent)
 
         impossible, unusual = found.fit(problem.num_entries)
         count, runs = problem.mask.sum(), tuning.blocks * _BLOCK
@@ -321,4 +331,4 @@ class KernelDensity(AbstractTemperedWeighter):
             bandwidth=tuning.bandwidth,
             simulations=runs,
         )
-        return retuned, (round < 2) | outdated, report
+        return retuned, (round < 2) | outdated | (blocks > 2 * tuning.blocks), report
