@@ -117,6 +117,23 @@ def test_noise_that_passes_through_a_recursion():
     assert posterior.log_evidence == pytest.approx(truth.log_total, abs=0.15)
 
 
+def test_noise_that_passes_through_a_chaotic_recursion():
+    def simulate(theta, noise, key):
+        def step(x, u):
+            return (x + theta - jnp.exp(x) + 0.3 * u,) * 2
+
+        return jax.lax.scan(step, 0.0, noise)[1]
+
+    data = np.asarray(simulate(3.5, jr.normal(jr.key(0), (24,)), None))
+    before = np.append(0, data[:-1])
+    growth = np.mean(data - before + np.exp(before))
+    proposal = r2omc.TemperedProposal(512)
+    posterior = open_noise(simulate, 24, distrax.Uniform(2.0, 4.0), proposal=proposal)(
+        data
+    )
+    assert_follows(posterior, stats.norm(growth, 0.3 / 24**0.5), limit=0.08)
+
+
 def test_surplus_noise_discrete_choices_failures_and_a_distractor():
     def simulate(theta, noise, key):
         wide, fails = jr.bernoulli(key, jnp.array([0.3, 0.5]))

@@ -19,7 +19,9 @@ from .support import Interval
 
 def _broadcast(*values: Any) -> list[Array]:
     try:
-        return jnp.broadcast_arrays(*(jnp.asarray(value, float) for value in values))
+        return list(
+            jnp.broadcast_arrays(*(jnp.asarray(value, float) for value in values))
+        )
     except (TypeError, ValueError):
         raise SettingError(
             f"A prior's arguments must be numbers whose shapes broadcast: {values}."

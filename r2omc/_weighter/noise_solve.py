@@ -26,6 +26,7 @@ Used = Bool[Array, " columns"]
 _START = 0.01  # Not zero, where u³ and its like have no slope.
 _TOLERANCE = 1e-3  # Of a Newton step, in standard deviations of the noise.
 _GOOD_ENOUGH = 0.03  # For a solve that rounding stops short of the tolerance.
+_ROUNDING = 128  # Floating-point steps that a few operations may be off by.
 _FAR = 4  # Few roots that matter lie beyond this many standard deviations.
 
 
@@ -48,6 +49,12 @@ class _Local(eqx.Module):
     log_det: Array
 
 
+def _leading(flags: Used) -> Used:
+    """The flags that come before the first false one."""
+    index = jnp.arange(len(flags))
+    return index < jnp.where(flags, len(flags), index).min()
+
+
 def _linearise(residual: Staged, t: Columns, used: Used, diagonal: bool) -> _Local:
     forward = residual.has_forward_mode
     if diagonal:
@@ -62,6 +69,11 @@ def _linearise(residual: Staged, t: Columns, used: Used, diagonal: bool) -> _Loc
     # A recursion may overflow late on while its early steps can still be solved.
     scale = jax.lax.stop_gradient(jnp.abs(jacobian).sum(axis=1))
     sound = jnp.isfinite(value + scale) & (scale > 0)
+    # Chaos would amplify the rounding of the leading outputs, so they count as matched.
+    rounding = _ROUNDING * jnp.finfo(t.dtype).eps * jnp.abs(jnp.diagonal(jacobian))
+    value -= jax.lax.stop_gradient(
+        jnp.where(_leading(jnp.abs(value) <= rounding), value, 0)
+    )
     scale = jnp.where(sound, scale, 1)
     jacobian = jnp.where(sound[:, None], jacobian / scale[:, None], jnp.eye(len(t)))
     step, log_det = solve(jacobian, jnp.where(sound, -value / scale, 0))
@@ -71,8 +83,7 @@ def _linearise(residual: Staged, t: Columns, used: Used, diagonal: bool) -> _Loc
 
 def _solved_start(step: Columns) -> Used:
     """The leading elements that are solved, which is progress in a recursion."""
-    small = jnp.abs(step) <= _TOLERANCE
-    return jnp.arange(len(step)) < jnp.argmin(jnp.append(small, False))
+    return _leading(jnp.abs(step) <= _TOLERANCE)
 
 
 def _judge(t: Columns, step: Columns, old: _Local, new: _Local) -> tuple[Flag, Columns]:
@@ -85,7 +96,8 @@ def _judge(t: Columns, step: Columns, old: _Local, new: _Local) -> tuple[Flag, C
     thrown = (jnp.abs(step) > _FAR) & ~(jnp.abs(t + step + new.step) <= _FAR)
     following = jnp.where(thrown & ~closer, jnp.sign(step) - step, new.step)
     advanced = solved.sum() > _solved_start(old.step).sum()
-    return closer | advanced, jnp.where(solved, 0, finite_or(following, 0))
+    # The later steps count on the earlier ones, however small, so all or none are taken.
+    return closer | advanced, jnp.where(solved.all(), 0, finite_or(following, 0))
 
 
 def _newton(
