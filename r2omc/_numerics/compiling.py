@@ -20,6 +20,9 @@ _CPU_OPTIONS: dict[tuple, dict[str, Any]] = {
     (0, 10): {"xla_cpu_use_fusion_emitters": False, **_NO_LIBRARY_CALLS},
     (0, 12): {"xla_cpu_use_new_xtile_lowering": False, **_NO_LIBRARY_CALLS},
 }
+# XLA splits each sum into a tree of kernels, for a fifth of the compile time. Only a sum
+# over a longer axis than this needs the digits that the tree keeps.
+_PLAIN_SUMS, _SHORT_AXIS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}, 4096
 _SPARE_MAPS = 25_000  # Room for a pipeline with its gradient, twice over.
 _SEEN: set[int] = set()  # A wrong answer from it costs time, and changes no result.
 
@@ -45,20 +48,25 @@ class _Packed(eqx.Module):
         return self.structure.unflatten([b if a is None else a for a, b in pairs])
 
 
-@functools.cache
-def _jitted(fn: Callable, hot: bool) -> Any:
-    options: dict[str, Any] = {}
-    if jax.default_backend() == "cpu":
-        options = _CPU_OPTIONS.get(jaxlib.version.__version_info__[:2], {})
-        options = {**options, "xla_backend_optimization_level": int(hot)}
-    flags = os.environ.get("XLA_FLAGS", "")  # The user's own choices stand.
-    options = {name: value for name, value in options.items() if name not in flags}
-
+@functools.cache  # JAX keeps one trace for each function, whatever its options.
+def _on_packed(fn: Callable) -> Callable:
     def run(packed: _Packed) -> _Packed:
         return _Packed(fn(*packed.unpack()))
 
     run.__name__ = fn.__name__
-    return jax.jit(run, compiler_options=options)
+    return run
+
+
+@functools.cache
+def _jitted(fn: Callable, hot: bool, short: bool) -> Any:
+    options: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":
+        options = _CPU_OPTIONS.get(jaxlib.version.__version_info__[:2], {})
+        options = {**options, "xla_backend_optimization_level": int(hot)}
+        options |= _PLAIN_SUMS if short else {}
+    flags = os.environ.get("XLA_FLAGS", "")  # The user's own choices stand.
+    options = {name: value for name, value in options.items() if name not in flags}
+    return jax.jit(_on_packed(fn), compiler_options=options)
 
 
 class Step:
@@ -69,7 +77,9 @@ class Step:
     """
 
     def __init__(self, fn: Callable, hot: bool, *arguments: PyTree):
-        self._fn, self._packed = _jitted(fn, hot), _Packed(arguments)
+        self._packed = _Packed(arguments)
+        axes = (n for leaf in self._packed.arrays for n in getattr(leaf, "shape", ()))
+        self._fn = _jitted(fn, hot, max(axes, default=0) <= _SHORT_AXIS)
 
     def run(self) -> PyTree:
         return self._fn(self._packed).unpack()

@@ -168,6 +168,10 @@ class Staged(eqx.Module):
         return not loops or not self.has_forward_mode
 
     @property
+    def has_loops(self) -> bool:
+        return any(e.primitive.name in ("scan", "while") for e in self._equations())
+
+    @property
     def calls_host(self) -> bool:
         return any("callback" in e.primitive.name for e in self._equations())
 

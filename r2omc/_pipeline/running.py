@@ -21,8 +21,8 @@ from . import algorithm
 from .gradients import Solved, attach_gradients
 from .result import assemble, padded
 
-_LIGHT_OUTPUTS = 8  # With more, the pilot's statistics are worth optimising.
-_LIGHT_ELEMENTS = 2**16  # Likewise for the elements of all particles together.
+_LIGHT_RUN = 64  # With more elements in one run, the pilot is worth optimising.
+_LIGHT_ELEMENTS = 2**17  # Likewise for the elements of all particles together.
 
 
 def _solve(
@@ -88,6 +88,13 @@ def _finish(prior: Any, solved: Solved, observed: Array, size: int) -> Posterior
     return assemble(solved, solved.problem.model, prior.support(), observed, *weighted)
 
 
+def _posing(*arguments: Any) -> Step:
+    light = Step(_pose, False, *arguments)
+    model = light.shapes()[0].model
+    heavy = model.simulate.has_loops or model.footprint > _LIGHT_RUN
+    return Step(_pose, True, *arguments) if heavy else light
+
+
 def _finishing(
     pipeline: Any, solved: Solved, refined: Population | None, observed: Any
 ) -> Step:
@@ -126,8 +133,7 @@ def _step_by_step(
     pipeline: Any, data: PyTree, words: Array, earlier: Record | None
 ) -> Posterior:
     """Each step's result decides what is compiled next, and how much of it."""
-    outputs = sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(data))
-    pose = Step(_pose, outputs > _LIGHT_OUTPUTS, pipeline, data, words, earlier)
+    pose = _posing(pipeline, data, words, earlier)
     # Shapes alone do not tell how a mesh will have split the arrays.
     ahead = pipeline.mesh is None and pose.is_new()
     if ahead:
