@@ -77,10 +77,7 @@ USUAL = {
 SIZES = {
     "seeds": (lambda n: of_task(tasks.two_moons(), num_seeds=n), [4096, 40_960, 10**6]),
     "observations": (trials, [1000, 10_000]),
-    "distractors": (
-        lambda n: two_modes(2, n),
-        [1000, 10_000],
-    ),
+    "distractors": (lambda n: two_modes(2, n), [1000, 10_000]),
     "parameters": (lambda n: two_modes(n, 0), [10, 100]),
     "data sets": (data_sets, [100, 1000]),
 }
@@ -131,7 +128,7 @@ def measure(name, jit, share):
     pipeline, observed = (USUAL | GROWTH)[name]()
     if share:
         return {"share": simulator_share(pipeline, observed)}
-    call = jax.vmap(pipeline) if name.endswith("data sets") else pipeline
+    call = eqx.filter_vmap(pipeline) if name.endswith("data sets") else pipeline
     call = eqx.filter_jit(call) if jit or call is not pipeline else call
     posterior, first = timed(call, observed)
     repeats = [timed(call, observed)[1]]

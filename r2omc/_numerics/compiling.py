@@ -58,12 +58,12 @@ def _on_packed(fn: Callable) -> Callable:
 
 
 @functools.cache
-def _jitted(fn: Callable, hot: bool, short: bool) -> Any:
+def _jitted(fn: Callable, hot: bool, plain_sums: bool) -> Any:
     options: dict[str, Any] = {}
     if jax.default_backend() == "cpu":
         options = _CPU_OPTIONS.get(jaxlib.version.__version_info__[:2], {})
         options = {**options, "xla_backend_optimization_level": int(hot)}
-        options |= _PLAIN_SUMS if short else {}
+        options |= _PLAIN_SUMS if plain_sums else {}
     flags = os.environ.get("XLA_FLAGS", "")  # The user's own choices stand.
     options = {name: value for name, value in options.items() if name not in flags}
     return jax.jit(_on_packed(fn), compiler_options=options)
@@ -73,13 +73,16 @@ class Step:
     """One call of a function, compiled with options that only an outermost `jit` may set.
 
     Code that is not `hot` is left unoptimised: it compiles three times as fast, and runs
-    four times as slowly. Arguments may be shapes, for all but `run`.
+    four times as slowly. A `precise` step keeps the digits of its long sums, at the cost
+    of storing their terms. Arguments may be shapes, for all but `run`.
     """
 
-    def __init__(self, fn: Callable, hot: bool, *arguments: PyTree):
+    def __init__(
+        self, fn: Callable, hot: bool, *arguments: PyTree, precise: bool = False
+    ):
         self._packed = _Packed(arguments)
         axes = (n for leaf in self._packed.arrays for n in getattr(leaf, "shape", ()))
-        self._fn = _jitted(fn, hot, max(axes, default=0) <= _SHORT_AXIS)
+        self._fn = _jitted(fn, hot, not precise or max(axes, default=0) <= _SHORT_AXIS)
 
     def run(self) -> PyTree:
         return self._fn(self._packed).unpack()

@@ -95,6 +95,10 @@ def _posing(*arguments: Any) -> Step:
     return Step(_pose, True, *arguments) if heavy else light
 
 
+def _refining(*arguments: Any) -> Step:
+    return Step(_refine, True, *arguments, precise=True)
+
+
 def _finishing(
     pipeline: Any, solved: Solved, refined: Population | None, observed: Any
 ) -> Step:
@@ -102,7 +106,7 @@ def _finishing(
     if refined is not None:
         solved = dataclasses.replace(solved, population=refined)
     heavy = size * solved.problem.model.dim > _LIGHT_ELEMENTS
-    return Step(_finish, heavy, pipeline.prior, solved, observed, size)
+    return Step(_finish, heavy, pipeline.prior, solved, observed, size, precise=True)
 
 
 def _compile_pose(
@@ -123,7 +127,7 @@ def _compile_rest(first: Step, pipeline: Any, words: Array, observed: Array) -> 
         first.compile_in(threads)
         solved, refined = first.shapes(), None
         if solved.population.unfinished is not None and not solved.has_roots:
-            refine = Step(_refine, True, pipeline, solved, words)
+            refine = _refining(pipeline, solved, words)
             refine.compile_in(threads)
             refined = refine.shapes()
         _finishing(pipeline, solved, refined, observed).compile_in(threads)
@@ -145,7 +149,7 @@ def _step_by_step(
         _compile_rest(first, pipeline, words, observed)
     solved, refined = first.run(), None
     if solved.population.unfinished:
-        refined = Step(_refine, True, pipeline, solved, words).run()
+        refined = _refining(pipeline, solved, words).run()
     return _finishing(pipeline, solved, refined, observed).run()
 
 
