@@ -19,6 +19,7 @@ from reference import (
 from scipy import stats
 
 import r2omc
+from r2omc._weighter import kernel_survey
 
 DATA = np.array([0.3, 1.9, 1.0])
 
@@ -193,6 +194,14 @@ def test_key_only_with_skewed_noise_uses_a_kernel():
     )
     assert posterior.diagnostics.bandwidth < 0.5
     assert_follows(posterior, truth, limit=0.1)
+
+
+@pytest.mark.parametrize("spread", [0.0, 1e-7, 1e-6, 1e-2])
+def test_rounding_does_not_make_independent_outputs_look_correlated(spread):
+    means = jnp.linspace(1.1, 1.9, 12)[:, None]
+    values = means + spread * jr.normal(jr.key(0), (12, 2304))
+    runs = kernel_survey._standardise(values, jnp.ones(2304, bool))[0]
+    assert np.abs(np.triu(runs @ runs.T / 2304, 1)).max() < 4 / np.sqrt(2304)
 
 
 def test_too_few_simulations_are_doubted_with_the_remedy():

@@ -117,8 +117,11 @@ class Survey(eqx.Module):
 
 def _standardise(values: Array, sound: Array) -> tuple[Array, Array, Array]:
     mean = values.mean(axis=-1, where=sound, keepdims=True)
-    sd = values.std(axis=-1, where=sound, keepdims=True)
-    return finite_or(jnp.where(sound, (values - mean) / sd, 0), 0), mean, sd
+    # Centred twice: in narrow columns, the mean's rounding would pass for a correlation.
+    centred = values - mean
+    centred -= centred.mean(axis=-1, where=sound, keepdims=True)
+    sd = jnp.sqrt((centred**2).mean(axis=-1, where=sound, keepdims=True))
+    return finite_or(jnp.where(sound, centred / sd, 0), 0), mean, sd
 
 
 def _shape(runs: Array, sound: Array, mask: Array) -> tuple[Array, Flag, Flag]:
