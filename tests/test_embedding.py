@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.extend import source_info_util
 from reference import OPEN_NOISE, UNIT_NORMAL, shifted, shifted_by_noise
 from scipy import stats
 
 import r2omc
-from r2omc._numerics import compiling
+from r2omc._numerics import compiling, staging
 
 
 @eqx.filter_jit
@@ -125,3 +126,14 @@ def test_caches_are_dropped_only_when_memory_maps_run_short(monkeypatch):
         monkeypatch.setattr(compiling.Path, "read_bytes", lambda _, n=maps: b"\n" * n)
         compiling.make_room()
         assert cleared == expected
+
+
+def test_a_simulators_named_scopes_reach_the_program():
+    def simulator(x):
+        with jax.named_scope("outer"):
+            return jax.jit(jax.named_call(lambda y: jnp.sin(y), name="inner"))(x)
+
+    staged = staging.stage(simulator, 1.0)
+    (equation,) = jax.make_jaxpr(lambda x: staged(x))(1.0).eqns
+    assert str(equation.source_info.name_stack) == "outer/inner"
+    assert __file__ in source_info_util.summarize(equation.source_info)

@@ -121,6 +121,8 @@ def simulator_share(pipeline, observed):
             if event.name in marked
         ]
     own, durations = np.transpose(events)
+    if not own.any():
+        raise SystemExit("The profile names none of the simulator's kernels.")
     return float(own @ durations / durations.sum())
 
 

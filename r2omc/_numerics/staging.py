@@ -14,6 +14,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend import source_info_util
 from jax.extend.core import Literal, jaxprs_in_params
 
 _ELEMENTWISE = frozenset(
@@ -46,8 +47,11 @@ class _Program:
 
 
 def _bind(equation: Any, inputs: list) -> list:
-    primitive = equation.primitive
-    result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    """Keep the user's line and named scopes, for errors and profiles."""
+    primitive, source = equation.primitive, equation.source_info
+    names = source_info_util.current_name_stack() + source.name_stack
+    with source_info_util.user_context(source.traceback, name_stack=names):
+        result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return list(result) if primitive.multiple_results else [result]
 
 
@@ -79,7 +83,14 @@ def _without_raising(equation: Any) -> Any:
     return jax.make_jaxpr(lenient)(*inputs)
 
 
-def _split(closed: Any, arguments: list, steps: list[_Step]) -> list:
+def _within(call: Any, equation: Any) -> Any:
+    """An equation that is lifted out of a call takes the call's named scopes along."""
+    source = equation.source_info
+    names = call.source_info.name_stack + source.name_stack
+    return equation.replace(source_info=source.replace(name_stack=names))
+
+
+def _split(closed: Any, arguments: list, steps: list[_Step], call: Any = None) -> list:
     """Evaluate the equations whose inputs are known, and append the rest to `steps`."""
     jaxpr = closed.jaxpr
     variables = [*jaxpr.constvars, *jaxpr.invars]
@@ -88,15 +99,16 @@ def _split(closed: Any, arguments: list, steps: list[_Step]) -> list:
     def read(variable: Any) -> Any:
         return variable.val if isinstance(variable, Literal) else values[variable]
 
-    for equation in jaxpr.eqns:
+    for inner in jaxpr.eqns:
+        equation = inner if call is None else _within(call, inner)
         inputs = [read(variable) for variable in equation.invars]
         pending = [isinstance(value, _Slot) for value in inputs]
         if not any(pending):
             outputs = _bind(equation, inputs)
         elif (lenient := _without_raising(equation)) is not None:
-            outputs = _split(lenient, inputs, steps)
+            outputs = _split(lenient, inputs, steps, equation)
         elif equation.primitive.name == "jit":
-            outputs = _split(equation.params["jaxpr"], inputs, steps)
+            outputs = _split(equation.params["jaxpr"], inputs, steps, equation)
         else:
             outputs = [_Slot() for _ in equation.outvars]
             steps.append(_Step(equation, inputs, outputs))
