@@ -2,9 +2,9 @@
 
 import functools
 import gc
-import weakref
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,11 @@ from jaxtyping import PyTree
 
 from .execution import is_tracing
 from .options import SHORT_AXIS, quick_jit
-from .pieces import Effort, Plan
+from .pieces import PLANS, Effort, Plan
 
 LIGHT_ELEMENTS = 2**17  # With more in all particles, even one pass is worth optimising.
 _SPARE_MAPS = 25_000  # Room for a pipeline with its gradient, twice over.
-_PLANS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()  # Go with JAX's traces.
+_THREADS: ContextVar[Executor | None] = ContextVar("threads", default=None)
 _SEEN: set[int] = set()  # A wrong answer from it costs time, and changes no result.
 
 
@@ -53,16 +53,29 @@ def _on_packed(fn: Callable) -> Callable:
     return run
 
 
+class _Program:
+    """A jitted function. A call waits for any thread that is compiling it."""
+
+    def __init__(self, fn: Callable, effort: Effort, plain_sums: bool):
+        self.jitted = quick_jit(fn, effort, plain_sums)
+        self._pending: list[Future] = []
+
+    def compile_in(self, threads: Executor, *arguments: Any) -> None:
+        """Fill JAX's cache from another thread. Any error is left for the call to raise."""
+        lowered = self.jitted.lower(*arguments)
+        x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8  # Set for each thread.
+        self._pending = [threads.submit(jax.enable_x64(x64)(lowered.compile))]
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._pending:
+            wait(self._pending)
+            self._pending = []
+        return self.jitted(*arguments)
+
+
 @functools.cache
-def _jitted(fn: Callable, hot: bool, plain_sums: bool) -> Any:
-    return quick_jit(_on_packed(fn), Effort.HOT if hot else Effort.COLD, plain_sums)
-
-
-def _compile_in(threads: ThreadPoolExecutor, fn: Any, *arguments: Any) -> None:
-    """Fill JAX's cache from another thread. Any error is left for the call to raise."""
-    lowered = fn.lower(*arguments)
-    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8  # Set for each thread.
-    threads.submit(jax.enable_x64(x64)(lowered.compile))
+def _program(fn: Callable, hot: bool, plain_sums: bool) -> _Program:
+    return _Program(_on_packed(fn), Effort.HOT if hot else Effort.COLD, plain_sums)
 
 
 class Step:
@@ -79,21 +92,21 @@ class Step:
         self._packed = _Packed(arguments)
         axes = (n for leaf in self._packed.arrays for n in getattr(leaf, "shape", ()))
         self._plain_sums = not precise or max(axes, default=0) <= SHORT_AXIS
-        self._fn = _jitted(fn, hot, self._plain_sums)
+        self._fn = _program(fn, hot, self._plain_sums)
 
     def run(self) -> PyTree:
         return self._fn(self._packed).unpack()
 
     def shapes(self) -> PyTree:
         """Trace the call, and give the shapes of its result."""
-        return self._fn.eval_shape(self._packed).unpack()
+        return self._fn.jitted.eval_shape(self._packed).unpack()
 
     def lower(self) -> None:
         """Do the part of compiling that is in Python."""
-        self._fn.lower(self._packed)
+        self._fn.jitted.lower(self._packed)
 
-    def compile_in(self, threads: ThreadPoolExecutor) -> None:
-        _compile_in(threads, self._fn, self._packed)
+    def compile_in(self, threads: Executor) -> None:
+        self._fn.compile_in(threads, self._packed)
 
     def is_new(self) -> bool:
         """Whether this is the first time that the question is asked of such a call."""
@@ -123,27 +136,47 @@ def summarising(fn: Callable) -> Callable:
 class StepInPieces(Step):
     """A step that is cut where its code is marked with an `Effort`."""
 
-    def _plan(self, threads: ThreadPoolExecutor) -> tuple[Plan, Any]:
-        traced = self._fn.trace(self._packed)
-        if traced.jaxpr not in _PLANS:
-            jit = functools.partial(quick_jit, plain_sums=self._plain_sums)
+    def _plan(self, threads: Executor) -> tuple[Plan, Any]:
+        token = _THREADS.set(threads)
+        try:
+            traced = self._fn.jitted.trace(self._packed)
+        finally:
+            _THREADS.reset(token)
+        if traced.jaxpr not in PLANS:
+            jit = functools.partial(_Program, plain_sums=self._plain_sums)
             plan = Plan(traced.jaxpr, jit)
             # The slowest go first, so that all cores finish together.
             for piece in sorted(plan.pieces, key=lambda piece: -piece.cost):
                 if piece.effort is not Effort.ON_DEMAND:
-                    _compile_in(threads, piece.fn, *piece.shapes())
-            _PLANS[traced.jaxpr] = plan, jax.tree.structure(traced.out_info)
-        return _PLANS[traced.jaxpr]
+                    piece.fn.compile_in(threads, *piece.shapes())
+            PLANS[traced.jaxpr] = plan
+        return PLANS[traced.jaxpr], traced.out_tree
 
     def run(self) -> PyTree:
         with ThreadPoolExecutor() as threads:
             plan, structure = self._plan(threads)
-        # Between pieces, NaN and infinity are ordinary values.
-        with jax.debug_nans(False), jax.debug_infs(False):
-            return structure.unflatten(plan(jax.tree.leaves(self._packed))).unpack()
+            # Between pieces, NaN and infinity are ordinary values.
+            with jax.debug_nans(False), jax.debug_infs(False):
+                return structure.unflatten(plan(jax.tree.leaves(self._packed))).unpack()
 
-    def compile_in(self, threads: ThreadPoolExecutor) -> None:
+    def compile_in(self, threads: Executor) -> None:
         self._plan(threads)
+
+
+def compiled_early(fn: Callable) -> Callable:
+    """Within a `StepInPieces`, compile `fn` while the rest is still being traced.
+
+    Its pieces then serve every step that calls it with the same shapes.
+    """
+
+    @functools.wraps(fn)
+    def call(*arguments: PyTree) -> PyTree:
+        if (threads := _THREADS.get()) is None:
+            return fn(*arguments)
+        StepInPieces(fn, True, *arguments, precise=True).compile_in(threads)
+        return jax.jit(_on_packed(fn))(_Packed(arguments)).unpack()
+
+    return call
 
 
 def make_room() -> None:

@@ -7,6 +7,7 @@ is rarely needed waits until it is. Inside a caller's `jit` the marks change not
 
 import enum
 import itertools
+import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jax.core import Tracer
 from jax.extend.core import Literal
 
 from .staging import bind, nested
@@ -37,6 +39,7 @@ class Effort(enum.Enum):
 
 _HOT_COST = 3  # Optimised code takes this many times as long to compile.
 _MARKS = {effort.value: effort for effort in Effort}
+PLANS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()  # Go with JAX's traces.
 
 
 def _mark(equation: Any) -> Effort | None:
@@ -58,11 +61,11 @@ class _Slot:
         """The value, with the strong type for which the next piece was compiled."""
         if self._is_key:
             return jr.key_data(value)
-        if not isinstance(value, jax.Array):
-            return np.asarray(value, self.aval.dtype)
-        if jax.typeof(value).weak_type:
+        if isinstance(value, jax.Array) and not jax.typeof(value).weak_type:
+            return value
+        if isinstance(value, Tracer):
             return jax.lax.convert_element_type(value, self.aval.dtype)
-        return value
+        return np.asarray(value, self.aval.dtype)  # JAX would compile the conversion.
 
     def unpack(self, value: Any) -> Any:
         return jr.wrap_key_data(value, dtype=self.aval.dtype) if self._is_key else value
@@ -105,6 +108,16 @@ class _Branch:
 
 
 @dataclass(eq=False)
+class _Call:
+    """A jitted function that has a plan already, and so no `blocks` left to cut."""
+
+    inputs: list
+    plan: "Plan"
+    outputs: list[_Slot]
+    blocks: tuple = ()
+
+
+@dataclass(eq=False)
 class Piece:
     """Operations that are compiled together."""
 
@@ -140,7 +153,9 @@ def _inline(closed: Any, arguments: list, outer: Effort) -> _Block:
         inputs = [read(variable) for variable in equation.invars]
         outputs = [_Slot(variable.aval) for variable in equation.outvars]
         marks = {_mark(inner) for inner in nested(equation)} - {None, effort}
-        if marks and name == "cond":
+        if name == "jit" and (plan := PLANS.get(equation.params["jaxpr"])):
+            parts.append(_Call(inputs, plan, outputs))
+        elif marks and name == "cond":
             blocks = [
                 _inline(b, inputs[1:], effort) for b in equation.params["branches"]
             ]
@@ -227,6 +242,10 @@ def _run(block: _Block, values: dict) -> None:
         if isinstance(part, Piece):
             results = part.fn(*_read(values, part.inputs))
             values.update(zip(part.outputs, results, strict=True))
+        elif isinstance(part, _Call):
+            _store(values, part.plan.arguments, part.inputs)
+            _run(part.plan.block, values)
+            _store(values, part.outputs, part.plan.block.results)
         elif isinstance(part, _Branch):
             chosen = part.blocks[int(_read(values, part.inputs)[0])]
             _run(chosen, values)
@@ -251,15 +270,15 @@ class Plan:
     """A jaxpr in pieces. `jit(fn, effort)` compiles each."""
 
     def __init__(self, closed: Any, jit: Callable):
-        self._arguments = [_Slot(aval) for aval in closed.in_avals]
+        self.arguments = [_Slot(aval) for aval in closed.in_avals]
         self._results = [_Slot(aval) for aval in closed.out_avals]
-        self._block = _inline(closed, self._arguments, Effort.HOT)
-        _cut(self._block, jit)
-        self.pieces = list(_pieces(self._block))
+        self.block = _inline(closed, self.arguments, Effort.HOT)
+        _cut(self.block, jit)
+        self.pieces = list(_pieces(self.block))
 
     def __call__(self, arguments: list) -> list:
-        pairs = zip(self._arguments, arguments, strict=True)
+        pairs = zip(self.arguments, arguments, strict=True)
         values = {slot: slot.pack(value) for slot, value in pairs}
-        _run(self._block, values)
-        _store(values, self._results, self._block.results)
+        _run(self.block, values)
+        _store(values, self._results, self.block.results)
         return [slot.unpack(values[slot]) for slot in self._results]

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -124,42 +124,42 @@ def _finishing(
 
 
 def _compile_pose(
-    pose: Step, pipeline: Any, words: Array, earlier: Record | None
+    threads: Executor, pose: Step, pipeline: Any, words: Array, earlier: Record | None
 ) -> None:
     """While the mask compiles, lower the first pass on the guess that it keeps all."""
-    with ThreadPoolExecutor() as threads:
-        pose.compile_in(threads)
-        problem = pose.shapes()[0]
-        with contextlib.suppress(R2OMCError):  # The guess may be the cause.
-            _optimising(pipeline, problem, problem.width, words, earlier).lower()
+    pose.compile_in(threads)
+    problem = pose.shapes()[0]
+    with contextlib.suppress(R2OMCError):  # The guess may be the cause.
+        _optimising(pipeline, problem, problem.width, words, earlier).lower()
 
 
-def _compile_rest(first: Step, pipeline: Any, words: Array, observed: Array) -> None:
+def _compile_rest(
+    threads: Executor, first: Step, pipeline: Any, words: Array, observed: Array
+) -> None:
     """Trace each step that is sure to run while the one before it compiles."""
-    with ThreadPoolExecutor() as threads:
-        first.compile_in(threads)
-        solved, refined = first.shapes(), None
-        if solved.population.unfinished is not None and not solved.has_roots:
-            refine = _refining(pipeline, solved, words)
-            refine.compile_in(threads)
-            refined = refine.shapes()
-        _finishing(pipeline, solved, refined, observed).compile_in(threads)
+    first.compile_in(threads)
+    solved, refined = first.shapes(), None
+    if solved.population.unfinished is not None and not solved.has_roots:
+        refine = _refining(pipeline, solved, words)
+        refine.compile_in(threads)
+        refined = refine.shapes()
+    _finishing(pipeline, solved, refined, observed).compile_in(threads)
 
 
 def _step_by_step(
-    pipeline: Any, data: PyTree, words: Array, earlier: Record | None
+    threads: Executor, pipeline: Any, data: PyTree, words: Array, earlier: Record | None
 ) -> Posterior:
     """Each step's result decides what is compiled next, and how much of it."""
     pose = _posing(pipeline, data, words, earlier)
     # Shapes alone do not tell how a mesh will have split the arrays.
     ahead = pipeline.mesh is None and pose.is_new()
     if ahead:
-        _compile_pose(pose, pipeline, words, earlier)
+        _compile_pose(threads, pose, pipeline, words, earlier)
     problem, observed = pose.run()
     width = max(int(jax.device_get(problem.mask).sum()), 1)
     first = _optimising(pipeline, problem, width, words, earlier)
     if ahead and not problem.failure:
-        _compile_rest(first, pipeline, words, observed)
+        _compile_rest(threads, first, pipeline, words, observed)
     solved, refined = first.run(), None
     if solved.population.unfinished:
         refined = _refining(pipeline, solved, words).run()
@@ -172,6 +172,8 @@ def infer(
     if is_tracing():
         _announce(pipeline, "the pipeline")
         return call_for_tracing(_in_one_trace, pipeline, data, words, earlier)
-    posterior = call_for_tracing(_step_by_step, pipeline, data, words, earlier)
+    with ThreadPoolExecutor() as threads:
+        arguments = threads, pipeline, data, words, earlier
+        posterior = call_for_tracing(_step_by_step, *arguments)
     warn_of_doubts(posterior.diagnostics)
     return posterior

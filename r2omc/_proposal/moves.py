@@ -13,7 +13,9 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._numerics.compiling import compiled_early
 from .._numerics.mixture import Mixture, fit_mixture
+from .._numerics.pieces import Effort
 from .._numerics.selecting import where
 from .._numerics.statistics import finite_or
 from .._numerics.storing import keep
@@ -80,6 +82,8 @@ def _halves(values: Array) -> Array:
     return values.reshape(2, -1, *values.shape[1:])
 
 
+@compiled_early
+@Effort.COLD()
 def fit_halves(positions: Positions) -> Mixture:
     """For each half of the particles, a mixture fitted to the other."""
     size = num_components(positions.shape[1])
