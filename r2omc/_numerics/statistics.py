@@ -13,6 +13,7 @@ from .storing import beside
 
 # exp E log |X - X'| for independent standard normals.
 _NORMAL_GAP = 0.7493
+_WHOLE_WIDTH = 2.0**30  # Leaves an int32 room for the rounding of the weights' sum.
 
 
 def _log_scaled(total: Array, log_scale: Array) -> Array:
@@ -49,14 +50,26 @@ def effective_size(log_weights: LogWeights) -> Scalar:
     return finite_or(weights.sum() ** 2 / (weights**2).sum(), 0)
 
 
+def _count_at_most(ascending: Int[Array, " n"], levels: Array) -> Array:
+    """For levels below the last entry. It compiles sooner than `jnp.searchsorted`."""
+    bits = len(ascending).bit_length()
+
+    def refine(index: Count, found: Array) -> Array:
+        further = found + (2 ** (bits - 1) >> index).astype(found.dtype)
+        entry = ascending.at[further - 1].get(mode="clip", wrap_negative_indices=False)
+        return where(entry <= levels, further, found)
+
+    return jax.lax.fori_loop(0, bits, refine, jnp.zeros_like(levels))
+
+
 def resample(log_weights: Float[Array, " n"], count: int, key: PRNGKeyArray) -> Array:
     """Systematic resampling: ascending indices, with as few repeats as possible."""
     weights = finite_or(jnp.exp(log_weights - log_weights.max()), 0)
-    # A parallel cumulative sum rounds unevenly, so a weightless entry could gain width.
-    totals = jax.lax.cummax(where(weights > 0, jnp.cumsum(weights), 0))
+    # In integers, since uneven rounding in the sum could give a weightless entry width.
+    widths = weights * (_WHOLE_WIDTH / jnp.maximum(weights.sum(), 1))
+    totals = jax.lax.cumsum(widths.astype(jnp.int32))
     levels = (jnp.arange(count) + jr.uniform(key)) / count * totals[-1]
-    levels = jnp.clip(levels, jnp.finfo(levels.dtype).tiny, totals[-1])
-    return jnp.searchsorted(totals, levels)
+    return _count_at_most(totals, jnp.minimum(levels.astype(jnp.int32), totals[-1] - 1))
 
 
 def weighted_quantile(

@@ -3,6 +3,7 @@
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -36,7 +37,7 @@ class StudentMixture(eqx.Module):
     def relative(self, squares: Float[Array, "components n"]) -> tuple[Array, Array]:
         """Each component's density over the greatest one, and the log of the mixture's."""
         terms = keep(self.roots / (self.freedom + squares))
-        top = terms.max(axis=0, initial=jnp.finfo(terms.dtype).tiny)
+        top = jax.lax.reduce(terms, jnp.finfo(terms.dtype).tiny, jax.lax.max, [0])
 
         def raised(terms: Array) -> Array:
             ratios = terms / top

@@ -143,7 +143,7 @@ class Kernel(eqx.Module):
         return Move(new.reshape(count, dim), jnp.log(luck) - before.ravel(), memory)
 
     def tuned(self, move: Move, accepted: Bool[Array, " particles"]) -> "Kernel":
-        kinds = jnp.stack([move.memory == 0, move.memory > 0])
+        kinds = (move.memory > 0) == np.array([[False], [True]])
         jump_rate, local_rate = (kinds & accepted).sum(axis=1) / kinds.sum(axis=1)
         step = self.step * jnp.exp(finite_or(local_rate - _LOCAL_ACCEPTANCE, 0))
         return Kernel(
