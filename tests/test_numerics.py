@@ -10,11 +10,29 @@ from scipy import stats
 
 from r2omc._numerics.linalg import solve
 from r2omc._numerics.mixture import Mixture
+from r2omc._numerics.statistics import resample
 from r2omc._numerics.storing import beside, keep
 from r2omc._numerics.student import StudentMixture
 from r2omc._proposal import moves
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)
+
+
+@pytest.mark.parametrize(
+    ("size", "count"), [(1, 3), (7, 64), (1024, 100), (5000, 5000)]
+)
+@hypothesis.given(rng=generators)
+def test_resampling_gives_each_entry_its_share_and_a_weightless_one_none(
+    size, count, rng
+):
+    weights = rng.lognormal(0, 3, size) * (rng.random(size) < 0.5)
+    weights[rng.integers(size)] = 1
+    key = jax.random.key(rng.integers(2**31))
+    picked = jax.jit(resample, static_argnums=1)(jnp.log(weights), count, key)
+    found = np.bincount(picked, minlength=size)
+    assert (np.diff(picked) >= 0).all()
+    assert not found[weights == 0].any()
+    assert np.abs(found - count * weights / weights.sum()).max() < 1.05
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 9])

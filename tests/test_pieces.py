@@ -10,7 +10,7 @@ import jax.random as jr
 import numpy as np
 import pytest
 
-from r2omc._numerics.compiling import StepInPieces
+from r2omc._numerics.compiling import StepInPieces, compiled_early
 from r2omc._numerics.interpreter import call_for_tracing
 from r2omc._numerics.keys import from_words
 from r2omc._numerics.pieces import Effort, Plan
@@ -102,6 +102,60 @@ def test_nan_may_pass_between_pieces_while_debugging():
     with jax.debug_nans(True):
         total = StepInPieces(masked, True, jnp.array([-1.0, np.e])).run()
     assert total == pytest.approx(1)
+
+
+def test_an_early_part_is_compiled_once_and_agrees_with_one_program():
+    early = compiled_early(lambda *values: nested_loops(*values))
+    compiled = []
+
+    @Effort.COLD()
+    def twice(x, rounds, words):
+        def body(state):
+            found = early(state[0], rounds, state[1])
+            return found["x"], found["words"], state[2] + 1
+
+        return jax.lax.while_loop(lambda state: state[2] < 2, body, (x, words, 0))
+
+    def record(event, seconds, **details):
+        compiled.append(event.endswith("backend_compile_duration"))
+
+    found = StepInPieces(twice, True, *arguments(3)).run()
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        once = StepInPieces(lambda *x: early(*x), True, *arguments(3)).run()
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)
+    assert compiled
+    assert not any(compiled)
+    expected = jax.jit(twice)(*arguments(3))
+    np.testing.assert_allclose(found[0], expected[0], rtol=1e-5)
+    np.testing.assert_array_equal(found[1], expected[1])
+    np.testing.assert_allclose(once["x"], nested_loops(*arguments(3))["x"], rtol=1e-5)
+
+
+def test_an_early_part_may_be_given_a_closure_over_traced_values():
+    apply = compiled_early(lambda fn, x: fn(x))
+
+    def shifted(x):
+        total = x.sum()
+        return apply(lambda x: x + total, x)
+
+    found = StepInPieces(shifted, True, jnp.array([1.0, 2.0])).run()
+    np.testing.assert_array_equal(found, [4, 5])
+
+
+def test_a_large_trace_is_spared_the_young_collections():
+    made = call_for_tracing(lambda: [[] for _ in range(100_000)])
+    assert any(each is made for each in gc.get_objects(generation=2))
+
+
+def test_frozen_objects_stay_frozen():
+    gc.freeze()
+    try:
+        call_for_tracing(lambda: [[] for _ in range(100_000)])
+        assert gc.get_freeze_count() > 10_000
+    finally:
+        gc.unfreeze()
 
 
 @pytest.mark.parametrize("enabled", [True, False])

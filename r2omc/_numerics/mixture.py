@@ -81,25 +81,21 @@ def _inverse(factor: Array) -> Array:
 
 def _maximise(points: Array, shares: Array) -> Mixture:
     """Components from each one's share of each point."""
-    dim = points.shape[1]
-    counts = shares.sum(axis=1)
-    shares = shares / (counts[:, None] + _JITTER)
-    means = shares @ points
+    count, dim = points.shape
+    sums = shares @ jnp.pad(points, ((0, 0), (0, 1)), constant_values=1)
+    means, counts = sums[:, :dim] / (sums[:, dim:] + _JITTER), sums[:, dim:, None]
     centred = laid_out(points.T) - means[:, :, None]
-    scatter = outer_sums(centred * shares[:, None], centred)
+    scatter = outer_sums(centred * shares[:, None], centred) / (counts + _JITTER)
     # A component with few points borrows its shape from the others, but not its size:
     # a narrow mode must stay narrow beside a wide one.
     sizes = jnp.trace(scatter, axis1=1, axis2=2)[:, None, None] + _JITTER**3
-    counts = counts[:, None, None]
-    shape = (counts / counts.sum() * scatter / sizes).sum(axis=0)
+    shape = (counts / count * scatter / sizes).sum(axis=0)
     borrowed = jnp.minimum(1, (_BORROWING * dim**1.5 / counts) ** 2)
     covariance = (1 - borrowed) * scatter + borrowed * sizes * shape
     covariance += _JITTER * jnp.eye(dim) * (covariance + _JITTER * sizes)
     factors = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
     factors = finite_or(factors, jnp.eye(dim))
-    return Mixture(
-        jnp.log(counts / counts.sum()).ravel(), means, factors, _inverse(factors)
-    )
+    return Mixture(jnp.log(counts / count).ravel(), means, factors, _inverse(factors))
 
 
 def _nearest(points: Array, centres: Array, used: Count | None) -> Array:

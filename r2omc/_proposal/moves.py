@@ -143,8 +143,10 @@ class Kernel(eqx.Module):
         return Move(new.reshape(count, dim), jnp.log(luck) - before.ravel(), memory)
 
     def tuned(self, move: Move, accepted: Bool[Array, " particles"]) -> "Kernel":
-        kinds = (move.memory > 0) == np.array([[False], [True]])
-        jump_rate, local_rate = (kinds & accepted).sum(axis=1) / kinds.sum(axis=1)
+        local = move.memory > 0
+        kinds = jnp.stack([~local & accepted, local & accepted, ~local, local])
+        counts = kinds.sum(axis=1)
+        jump_rate, local_rate = counts[:2] / counts[2:]
         step = self.step * jnp.exp(finite_or(local_rate - _LOCAL_ACCEPTANCE, 0))
         return Kernel(
             jnp.clip(1.5 * jump_rate, *_JUMP_SHARES), jnp.clip(step, 1e-3, 0.5)

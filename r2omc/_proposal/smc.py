@@ -129,9 +129,7 @@ def _move(
     words = keep(jr.bits(word_key, (count // GROUP, 2), jnp.uint32))
     positions, words = keep(positions), jnp.repeat(words, GROUP, axis=0)
     log_likelihood, cost = target(positions, words)
-    # In the target's groups, so that XLA constrains each position once for both.
-    grouped = positions.reshape(-1, GROUP, model.dim)
-    log_prior = jax.vmap(jax.vmap(model.log_prior))(grouped).ravel()
+    log_prior = jax.vmap(model.log_prior)(positions)
     log_proposal, log_fitted = jax.vmap(log_probs, (0, None))(fixed.both, positions)
     log_reference = beside(_mix_with_prior, log_fitted, log_prior)
     log_target = finite_or(log_prior + log_likelihood, -jnp.inf)

@@ -9,6 +9,7 @@ import jax.random as jr
 from jaxtyping import Array, PRNGKeyArray
 
 from .._errors import SettingError, check_count
+from .._numerics.compiling import compiled_early
 from .._numerics.keys import from_words
 from .._numerics.pieces import Effort
 from .._numerics.selecting import select, where
@@ -16,7 +17,7 @@ from .._numerics.statistics import finite_or, resample
 from .._problem.problem import Problem
 from .._problem.stages import Draws, Population, Regions, Report, Seeds
 from .._status import Doubt, Path, doubt_if
-from .._types import Flag, LogWeights, Position, Positions, Scalar
+from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
 from .._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter, Estimate
 from .base import AbstractRefiningProposal, weigh
 from .hamiltonian import sample_chains
@@ -54,6 +55,24 @@ def _estimate_group(
 ) -> Estimate:
     positions, key = item[0], from_words(item[1])
     return jax.vmap(lambda z: weighter.estimate(problem, regions, z, key))(positions)
+
+
+@compiled_early
+@Effort.COLD()
+def _review(
+    likelihood: AbstractLikelihoodWeighter,
+    problem: Problem,
+    population: Population,
+    round: Count,
+    key: PRNGKeyArray,
+) -> tuple[AbstractLikelihoodWeighter, Flag, Report, PRNGKeyArray]:
+    """The retuned likelihood, whether to sample it, its report, and a key to sample with."""
+    key, sample_key = jr.split(jr.fold_in(key, round))
+    reviewed = population.positions[resample(population.log_weights, _REVIEWED, key)]
+    with Effort.HOT():
+        retuned, again, verdict = likelihood.review(problem, reviewed, round, key)
+    again &= (verdict.failure == 0) & (round < _MAX_ROUNDS)
+    return retuned, again, verdict, sample_key
 
 
 class TemperedProposal(AbstractRefiningProposal):
@@ -191,13 +210,9 @@ class TemperedProposal(AbstractRefiningProposal):
 
         def one_round(state: tuple) -> tuple:
             (old, log_old), likelihood, round, _ = state
-            review_key, sample_key = jr.split(jr.fold_in(round_key, round))
-            reviewed = old.positions[resample(old.log_weights, _REVIEWED, review_key)]
-            with Effort.HOT():
-                retuned, again, verdict = eqx.combine(likelihood, static).review(
-                    problem, reviewed, round, review_key
-                )
-            again &= (verdict.failure == 0) & (round < _MAX_ROUNDS)
+            retuned, again, verdict, sample_key = _review(
+                eqx.combine(likelihood, static), problem, old, round, round_key
+            )
             unchanged = Report(failure=verdict.failure, doubts=old.report.doubts)
             new, log_new = jax.lax.cond(
                 again,

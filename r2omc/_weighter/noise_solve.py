@@ -17,6 +17,7 @@ from .._numerics.linalg import linearise, matvec, orthonormalise, solve
 from .._numerics.selecting import select, where
 from .._numerics.staging import Staged, stage
 from .._numerics.statistics import finite_or
+from .._numerics.storing import keep
 from .._types import Count, Flag, Scalar
 
 Noise = Float[Array, " noise"]
@@ -82,7 +83,7 @@ def _linearise(
     jacobian = where(sound[:, None], jacobian / scale[:, None], jnp.eye(len(t)))
     step, log_det = solve(jacobian, where(sound, -value / scale, 0))
     step = where(sound | ~used, step, jnp.inf)
-    return _Local(value, scale, step, log_det + jnp.log(scale).sum())
+    return _Local(value, scale, step, keep(log_det + jnp.log(scale).sum()))
 
 
 def _solved_start(step: Columns) -> Used:
