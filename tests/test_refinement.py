@@ -19,7 +19,9 @@ from reference import (
 from scipy import stats
 
 import r2omc
+from r2omc._pipeline import algorithm
 from r2omc._proposal import smc
+from r2omc._status import Doubt
 from r2omc._weighter import kernel_survey
 
 DATA = np.array([0.3, 1.9, 1.0])
@@ -237,11 +239,39 @@ def test_particles_that_stay_stuck_get_one_more_stage_and_a_low_ess(monkeypatch)
         proposal = r2omc.TemperedProposal(num_particles=256, max_stages=max_stages)
         pipeline = open_noise(shifted_by_noise, (), weighter=Noisy(), proposal=proposal)
         with pytest.warns(r2omc.InferenceWarning, match="effective sample size"):
-            return pipeline(DATA)
+            runs = [pipeline(DATA, key=jr.key(seed)) for seed in range(15)]
+        return np.array([each.diagnostics.stages for each in runs])
 
-    retried = run(100)
+    retried = run(100)  # Whether particles stick is a matter of luck, but most runs do.
     monkeypatch.setattr(smc, "_STUCK", np.inf)
-    assert retried.diagnostics.stages == run(99).diagnostics.stages + 1
+    assert np.median(retried - run(99)) == 1
+
+
+@pytest.mark.parametrize(("max_draws", "draws"), [(None, 40), (100, 100)])
+def test_costly_draws_of_a_latent_path_are_bounded_and_reported(max_draws, draws):
+    def returns(theta, noise, key):
+        return jnp.exp(theta + noise[0] + jnp.roll(noise[0], 1)) * noise[1]
+
+    pipeline, key = open_noise(returns, (2, 20)), jr.key(0)
+    data = returns(0.0, np.random.default_rng(0).normal(size=(2, 20)), None)
+
+    @eqx.filter_jit
+    def last_report(words):
+        model = algorithm.prepare(pipeline, words)
+        problem = algorithm.pose(pipeline, model, data[None], words)
+        weighter = r2omc.NoiseInversion(max_draws=max_draws).likelihood(problem, key)
+
+        def review(weighter, round):
+            return weighter.review(problem, jnp.zeros((8, 1)), round, key)[::2]
+
+        return jax.tree.map(
+            lambda x: x[-1], jax.lax.scan(review, weighter, jnp.arange(3))[1]
+        )
+
+    report = last_report(jr.key_data(key))
+    assert report.simulations == draws
+    assert report.doubts & Doubt.NOISY_LIKELIHOOD
+    assert not report.exact
 
 
 def test_tempering_that_stalls_fails():

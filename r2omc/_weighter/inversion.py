@@ -22,7 +22,13 @@ from .._problem.stages import Regions, Report
 from .._status import Doubt, Failure, Likelihood, doubt_if, first_failure
 from .._types import Count, Flag, Position, Positions, Scalar
 from .base import AbstractTemperedWeighter, Estimate, is_misfit
-from .noise_solve import Inversion, invert_dense, invert_elementwise, invert_separable
+from .noise_solve import (
+    Inversion,
+    invert_dense,
+    invert_elementwise,
+    invert_separable,
+    is_affine,
+)
 
 _DENSE_OUTPUTS = 256  # More outputs than this must not share noise.
 _WORKING_COPIES = 8  # Arrays that a Newton step holds for each Jacobian entry.
@@ -41,6 +47,7 @@ class _Tuning(eqx.Module):
     owner: Int[Array, " noise"]
     separable: Flag
     draws: Count
+    affordable: Count  # At most `max_draws`.
     fresh: Flag  # Otherwise all positions share one key, which smooths but biases.
     words: UInt32[Array, " 2"]
     elementwise: bool = eqx.field(static=True)
@@ -81,7 +88,7 @@ class NoiseInversion(AbstractTemperedWeighter):
 
     Attributes:
         max_steps: The limit on Newton steps for one solve.
-        max_draws: By default, as many as a fixed budget allows, and at least 16.
+        max_draws: By default, as many as a fixed budget of work allows, and at least 16.
     """
 
     max_steps: int = eqx.field(static=True, default=40)
@@ -111,7 +118,13 @@ class NoiseInversion(AbstractTemperedWeighter):
         random = simulate.uses(2) or not (
             elementwise or self._is_whole(problem, columns)
         )
-        budget = max(_SOLVES // (problem.num_observations * columns), _FIRST_DRAWS)
+        budget = _SOLVES // (problem.num_observations * columns)
+        most = self.max_draws or max(budget, _FIRST_DRAWS)
+        affordable = jnp.array(most)
+        coupled = random and not elementwise and columns > SMALL
+        if coupled and not self.max_draws and not is_affine(of_noise, jnp.zeros(size)):
+            # Each Newton step of each draw then takes one pass for every output.
+            affordable = where(separable, most, max(budget // columns, _FIRST_DRAWS))
         tuning = _Tuning(
             owner=owner,
             separable=separable,
@@ -121,7 +134,8 @@ class NoiseInversion(AbstractTemperedWeighter):
             elementwise=elementwise,
             random=random,
             columns=columns,
-            max_draws=self.max_draws or budget,
+            affordable=affordable,
+            max_draws=most,
         )
         return dataclasses.replace(self, _tuning=tuning)
 
@@ -245,7 +259,7 @@ class NoiseInversion(AbstractTemperedWeighter):
             return self, round == 0
         random = variance > _NO_VARIANCE
         needed = jnp.ceil(tuning.draws * variance / _AIMED_VARIANCE)
-        draws = jnp.clip(where(round == 0, _FIRST_DRAWS, needed), 2, tuning.max_draws)
+        draws = jnp.clip(where(round == 0, _FIRST_DRAWS, needed), 2, tuning.affordable)
         draws = where(random, draws, 1).astype(jnp.int32)
         quiet = variance * tuning.draws / draws <= _TOO_NOISY
         fresh = ~random | ((round > 0) & quiet)

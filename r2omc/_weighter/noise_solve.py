@@ -138,7 +138,7 @@ def _newton(
     return t, local, count
 
 
-def _is_affine(residual: Staged, t: Columns) -> bool:
+def is_affine(residual: Staged, t: Columns) -> bool:
     if not residual.has_forward_mode:
         return False
     return not stage(lambda t, v: jax.jvp(residual, (t,), (v,))[1], t, t).uses(0)
@@ -154,7 +154,7 @@ def _invert(
 ) -> Inversion:
     """Find the root of `fn`. If `exact`, the density has the implicit derivatives."""
     residual = stage(lambda t: where(used, fn(t), 0), drawn)
-    if _is_affine(residual, drawn):
+    if is_affine(residual, drawn):
         local = _linearise(residual, jnp.zeros_like(drawn), used, diagonal, affine=True)
         t, converged, steps = local.step, jnp.array(True), jnp.ones((), jnp.int32)
     else:
