@@ -32,6 +32,7 @@ class Failure(enum.IntEnum):
     STALLED = 14
     COLLAPSED = 15
     DISJOINT_PRIOR = 16
+    INCONSISTENT_PRIOR = 17
 
 
 class Doubt(enum.IntFlag):
@@ -46,6 +47,10 @@ class Doubt(enum.IntFlag):
     NOT_REFINED = 64
     CHAINS_DISAGREE = 128
     WIDER_PRIOR = 256
+    SLOW_MIXING = 512
+    DIVERGENT = 1024
+    DEGENERATE_FILTER = 2048
+    UNCALIBRATED = 4096
 
 
 class Path(enum.IntEnum):
@@ -62,6 +67,13 @@ class Likelihood(enum.IntEnum):
     OTHER = 0
     NOISE_INVERSION = 1
     KERNEL_DENSITY = 2
+    CLOSED_FORM = 3
+    SUMMED_STATES = 4
+    NORMAL_MARGINAL = 5
+    PARTICLE_FILTER = 6
+    SAMPLED_HIDDEN_DRAWS = 7
+    AVERAGED_HIDDEN_DRAWS = 8
+    LEARNED_DENSITY = 9
 
 
 _NOISE_SIMULATOR = (
@@ -144,6 +156,11 @@ FAILURES = {
     Failure.DISJOINT_PRIOR: (
         "The new prior rules out every particle. Run the pipeline with the new prior."
     ),
+    Failure.INCONSISTENT_PRIOR: (
+        "The prior's own draws, its density and its support disagree. Call "
+        "r2omc.testing.check_prior on it to see how, and mend it or subclass "
+        "r2omc.AbstractPrior."
+    ),
 }
 
 DOUBTS = {
@@ -184,6 +201,25 @@ DOUBTS = {
     Doubt.WIDER_PRIOR: (
         "The new prior allows values that the old one ruled out, and reweighting cannot "
         "reach them. Run the pipeline with the new prior."
+    ),
+    Doubt.SLOW_MIXING: (
+        "The particles were still spreading when the moves ran out, so the posterior may "
+        "be too narrow and its ESS too high. Raise the number of particles, or "
+        "reparametrise so that the posterior is less curved."
+    ),
+    Doubt.DIVERGENT: (
+        "Gradient steps diverged, so a narrow part of the posterior may be missing. Narrow "
+        "the priors of scales that can come close to zero, or set jax_enable_x64."
+    ),
+    Doubt.DEGENERATE_FILTER: (
+        "The particle filter degenerates: few simulated paths come near the data, so the "
+        "posterior is approximate. Look for outliers, allow more observation noise, or "
+        "raise `max_draws` of r2omc.TracedLikelihood."
+    ),
+    Doubt.UNCALIBRATED: (
+        "The learned density failed its check on held-out simulations, so the posterior "
+        "may be biased. Raise `max_simulations`, narrow the prior, or give the distance a "
+        "summary with fewer outputs."
     ),
 }
 

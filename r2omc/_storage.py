@@ -20,8 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ._backend.execution import gather
 from ._errors import DataError, InferenceWarning
-from ._numerics.execution import gather
 from ._posterior.density import Domain
 from ._posterior.diagnostics import Diagnostics
 from ._posterior.posterior import Posterior, Record

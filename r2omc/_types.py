@@ -1,8 +1,8 @@
 """Shared annotations.
 
 Axis names: `params` (unconstrained parameters), `outputs` (flattened outputs),
-`columns` (the outputs that a likelihood reads), `noise`, `observations`, `seeds`
-(one optimisation each) and `particles`.
+`columns` (the outputs that a likelihood reads), `noise`, `hidden` (draws that nobody
+observes), `observations`, `seeds` (one optimisation each) and `particles`.
 """
 
 from jaxtyping import Array, Bool, Float, Int
@@ -13,6 +13,7 @@ Count = Int[Array, ""]
 
 Position = Float[Array, " params"]
 Positions = Float[Array, "particles params"]
+Hidden = Float[Array, " hidden"]
 Outputs = Float[Array, " outputs"]
 OutputMask = Bool[Array, " outputs"]
 LogWeights = Float[Array, " particles"]

@@ -14,7 +14,8 @@ from reference import OPEN_NOISE, UNIT_NORMAL, shifted, shifted_by_noise
 from scipy import stats
 
 import r2omc
-from r2omc._numerics import compiling, staging
+from r2omc._backend import compiling
+from r2omc._program import staging
 
 
 @eqx.filter_jit

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from r2omc._numerics.keys import from_words
+from r2omc._backend.keys import from_words
 
 COUNT = 2**18
 ZERO = jnp.zeros(2, jnp.uint32)

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from r2omc._backend.storing import beside, keep
 from r2omc._numerics.linalg import solve
-from r2omc._numerics.mixture import Mixture
 from r2omc._numerics.statistics import resample
-from r2omc._numerics.storing import beside, keep
-from r2omc._numerics.student import StudentMixture
-from r2omc._proposal import moves
+from r2omc._sampling import moves
+from r2omc._sampling.mixture import Mixture
+from r2omc._sampling.student import StudentMixture
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 

@@ -19,10 +19,10 @@ from reference import (
 from scipy import stats
 
 import r2omc
+from r2omc._likelihood import kernel_survey
 from r2omc._pipeline import algorithm
-from r2omc._proposal import smc
+from r2omc._sampling import smc
 from r2omc._status import Doubt
-from r2omc._weighter import kernel_survey
 
 DATA = np.array([0.3, 1.9, 1.0])
 

@@ -1,1 +1,1 @@
-"""Numerical tools that know nothing of inference."""
+"""Arithmetic on arrays."""

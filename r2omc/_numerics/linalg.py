@@ -12,9 +12,9 @@ import jax.scipy.linalg as jsl
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._backend.storing import keep
 from .._types import Scalar
 from .selecting import where
-from .storing import keep
 
 SMALL = 8
 _UNROLLED = 2  # A longer unrolled elimination compiles more slowly than a loop.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from .._backend.storing import beside
 from .._types import Count, LogWeights, Scalar
 from .selecting import where
-from .storing import beside
 
 # exp E log |X - X'| for independent standard normals.
 _NORMAL_GAP = 0.7493

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._backend.compiling import make_room
+from .._backend.execution import Execution
+from .._backend.keys import from_words
 from .._errors import DataError, ModelError
-from .._numerics.compiling import make_room
-from .._numerics.execution import Execution
-from .._numerics.keys import from_words
-from .._numerics.pieces import Effort
 from .._optimizer.restarts import without_roots
 from .._posterior.posterior import Record
 from .._problem.model import Model, build_model, flatten
@@ -131,8 +130,7 @@ def first_pass(
 def refine(pipeline: Any, solved: Solved, words: Array) -> tuple:
     """The refined population, and the likelihood that it was tempered to."""
     stages = solved.problem, solved.regions, pipeline.weighter
-    with Effort.COLD():
-        key = stage_keys(words)["refine"]
+    key = stage_keys(words)["refine"]
     return pipeline.proposal.refine(*stages, key)
 
 

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._backend.keys import from_words
 from .._errors import SettingError
-from .._numerics.keys import from_words
 from .._numerics.linalg import linearise, solve
 from .._numerics.selecting import where
 from .._numerics.statistics import finite_or, log_total

@@ -1,7 +1,6 @@
 """The public pipeline."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -12,14 +11,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from .._distance import AbstractDistance, ScaledEuclidean, SquaredEuclidean
+from .._backend.execution import is_tracing
+from .._backend.keys import from_words, key_words
+from .._distance import AbstractDistance, ScaledEuclidean
 from .._errors import ModelError, SettingError, check_count, check_range
-from .._mask import AbstractMask, DependenceMask, GradientMask
-from .._numerics.execution import is_tracing
-from .._numerics.keys import from_words, key_words
+from .._mask import AbstractMask, DependenceMask
 from .._optimizer.base import AbstractOptimizer
 from .._optimizer.levenberg_marquardt import LevenbergMarquardt
-from .._optimizer.wrappers import OptaxOptimizer
 from .._posterior.diagnostics import check
 from .._posterior.posterior import Posterior, Record
 from .._prior.base import AbstractPrior
@@ -27,17 +25,15 @@ from .._prior.convert import as_prior
 from .._problem.data import read_observations
 from .._problem.signature import dimension, output_shapes, run_simulator
 from .._proposal.base import AbstractProposal
-from .._proposal.mixture import RegionMixture
 from .._proposal.tempered import TemperedProposal
 from .._region.base import AbstractRegionBuilder
-from .._region.builders import Hyperbox, JacobianEllipsoid, LineSearch
-from .._region.tolerance import Tolerance
+from .._region.builders import JacobianEllipsoid
 from .._simulator import AbstractSimulator, as_simulator
 from .._weighter.automatic import AutoWeighter
 from .._weighter.base import AbstractWeighter
-from .._weighter.regions import AcceptanceCount, RegionCount
 from . import algorithm
 from .memory import check_memory
+from .paper import paper
 from .running import infer
 
 _KINDS = {
@@ -48,7 +44,6 @@ _KINDS = {
     "proposal": AbstractProposal,
     "weighter": AbstractWeighter,
 }
-_FEW_PARAMETERS = 5  # Beyond this, a ball fills under a tenth of its box.
 
 
 class R2OMC(eqx.Module):
@@ -150,69 +145,7 @@ class R2OMC(eqx.Module):
             )
         output_shapes(self.simulator, self.prior)
 
-    @classmethod
-    def paper(
-        cls,
-        simulator: Any,
-        prior: Any,
-        *,
-        num_seeds: Any = 1000,
-        num_draws: Any = 8192,
-        mask_threshold: Any = None,
-        mask_samples: Any = 50,
-        learning_rate: Any = 0.1,
-        num_steps: Any = 200,
-        keep_fraction: Any = None,
-        keep_below: Any = None,
-        tolerance: Any = None,
-        step_size: Any = 0.1,
-        max_line_steps: Any = 100,
-        refinements: Any = None,
-        boxes_stand_in: bool | None = None,
-        **options: Any,
-    ) -> "R2OMC":
-        """The paper's Algorithms 1 and 2.
-
-        Args:
-            simulator: As for `R2OMC`.
-            prior: As for `R2OMC`.
-            num_seeds: S, for each observation.
-            num_draws: P.
-            mask_threshold: τ. By default machine precision.
-            mask_samples: The prior draws, and the seeds, of the gradient test.
-            learning_rate: Adam's.
-            num_steps: Adam's.
-            keep_fraction: The share of seeds to keep. By default 0.8.
-            keep_below: Instead, the greatest optimised distance to keep.
-            tolerance: ε. By default twice the worst kept distance, with a floor.
-            step_size: η, of the line search.
-            max_line_steps: L.
-            refinements: R. By default as many as give each box a width.
-            boxes_stand_in: Whether boxes replace the simulator in the weights. By default
-                they do above five parameters.
-            **options: Any other argument of `R2OMC`, to replace a part.
-        """
-        check_range("learning_rate", learning_rate)
-        prior = as_prior(prior)
-        if boxes_stand_in is None:
-            boxes_stand_in = dimension(prior) > _FEW_PARAMETERS
-        if keep_fraction is None and keep_below is None:
-            keep_fraction = 0.8
-        rule = Tolerance(tolerance, keep_fraction, keep_below)
-        parts = {
-            "distance": SquaredEuclidean(),
-            "mask": GradientMask(mask_threshold, mask_samples, mask_samples),
-            "optimizer": OptaxOptimizer(
-                _adam(float(learning_rate)), num_steps, max_restarts=0
-            ),
-            "region_builder": Hyperbox(
-                LineSearch(step_size, max_line_steps, refinements), tolerance=rule
-            ),
-            "proposal": RegionMixture(num_draws),
-            "weighter": RegionCount() if boxes_stand_in else AcceptanceCount(),
-            "unconstrained": False,
-        }
-        return cls(simulator, prior, num_seeds=num_seeds, **(parts | options))
+    paper = classmethod(paper)
 
     def __call__(self, observed: Any, *, key: Any = None) -> Posterior:
         """The posterior, given one output or a leading axis of independent ones."""
@@ -270,14 +203,6 @@ class R2OMC(eqx.Module):
     def _infer(self, observed: Any, key: Any, earlier: Record | None) -> Posterior:
         pipeline, data = self._read(observed, earlier)
         return infer(pipeline, data, self._words(key), earlier)
-
-
-@functools.cache
-def _adam(learning_rate: float) -> Any:
-    """Cached, because each new Optax optimiser is a new function to compile for."""
-    import optax
-
-    return optax.adam(learning_rate)
 
 
 @eqx.filter_jit

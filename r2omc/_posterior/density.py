@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._errors import ModelError
-from .._numerics.mixture import Mixture, fit_mixture
 from .._numerics.selecting import take, where
 from .._numerics.statistics import finite_or, resample
 from .._prior.base import Chart
 from .._prior.support import Simplex
 from .._problem.model import flatten
+from .._sampling.mixture import Mixture, fit_mixture
 from .._types import Flag, LogWeights, Scalar
 
 Flat = Float[Array, " elements"]

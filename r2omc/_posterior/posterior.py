@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._backend.execution import is_tracing
+from .._backend.keys import key_words
 from .._errors import DataError, SettingError, check_count, check_range
-from .._numerics.execution import is_tracing
-from .._numerics.keys import key_words
 from .._numerics.selecting import select, where
 from .._numerics.statistics import effective_size, finite_or, log_total
 from .._prior.convert import as_prior

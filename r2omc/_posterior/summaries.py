@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, PyTree
 
-from .._numerics.compiling import summarising
-from .._numerics.keys import from_words
+from .._backend.compiling import summarising
+from .._backend.keys import from_words
 from .._numerics.selecting import take, where
 from .._numerics.statistics import resample, weighted_quantile
 from .._types import LogWeights

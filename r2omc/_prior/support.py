@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax.nn import sigmoid
 from jaxtyping import Array, Float
 
+from .._backend.storing import beside
 from .._numerics.selecting import where
-from .._numerics.storing import beside
 from .._types import Flag, Scalar
 
 Coordinates = Float[Array, " n"]

@@ -8,8 +8,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import PyTree
 
+from .._backend.execution import is_tracing
 from .._errors import DataError
-from .._numerics.execution import is_tracing
 from .._status import FAILURES, Failure
 
 

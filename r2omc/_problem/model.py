@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._backend.execution import Execution
+from .._backend.keys import example_key
 from .._distance import AbstractDistance
 from .._errors import ModelError
-from .._numerics.execution import Execution
-from .._numerics.keys import example_key
-from .._numerics.staging import Staged, stage
 from .._numerics.statistics import finite_or, robust_scale
 from .._prior.base import AbstractPrior, Chart
 from .._prior.support import AbstractSupport, Interval, is_support
+from .._program.staging import Staged, stage
 from .._simulator import AbstractSimulator, NoiseSimulator
 from .._types import Flag, Outputs, Position, Scalar
 from .signature import call_with_key, run_simulator, summarise

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from .._distance import AbstractDistance, AbstractLeastSquaresDistance
 from .._numerics.linalg import gram, linearise, matvec, solve_positive, whitener
 from .._numerics.selecting import where
-from .._numerics.staging import Staged
 from .._numerics.statistics import finite_or
+from .._program.staging import Staged
 from .._types import Count, Flag, OutputMask, Outputs, Position, Scalar
 from .model import DENSE_LIMIT
 

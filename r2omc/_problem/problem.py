@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._distance import AbstractDistance, AbstractLeastSquaresDistance, ScaledEuclidean
 from .._errors import ModelError
-from .._numerics.staging import stage
 from .._numerics.statistics import finite_or, log_ball_volume, typical
+from .._program.staging import stage
 from .._status import Doubt, Failure, doubt_if, first_failure
 from .._types import Count, Flag, OutputMask, Outputs, Scalar
 from .model import DENSE_LIMIT, Model

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._backend.keys import as_threefry, example_key
 from .._distance import AbstractDistance
 from .._errors import ModelError, R2OMCError
-from .._numerics.keys import as_threefry, example_key
 from .._prior.base import AbstractPrior, Chart
 from .._simulator import AbstractSimulator, NoiseSimulator, Simulator
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, UInt32
 
-from .._numerics.keys import from_words
+from .._backend.keys import from_words
 from .._numerics.selecting import take, where
 from .._numerics.statistics import log_total
 from .._types import Count, Flag, LogWeights, Position, Positions, Scalar

@@ -8,26 +8,23 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, PRNGKeyArray
 
+from .._backend.keys import from_words
 from .._errors import SettingError, check_count
-from .._numerics.compiling import compiled_early
-from .._numerics.keys import from_words
-from .._numerics.pieces import Effort
 from .._numerics.selecting import select, where
 from .._numerics.statistics import finite_or, resample
 from .._problem.problem import Problem
 from .._problem.stages import Draws, Population, Regions, Report, Seeds
+from .._sampling.hamiltonian import sample_chains
+from .._sampling.smc import GROUP, temper
 from .._status import Doubt, Path, doubt_if
 from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
 from .._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter, Estimate
 from .base import AbstractRefiningProposal, weigh
-from .hamiltonian import sample_chains
-from .smc import GROUP, temper
 
 _MIXTURE_LIMIT = 64  # With more parameters than this, gradient moves take over.
 _ROUGH_SHARE, _FEWEST_ROUGH = 16, 256  # Seeds that are enough to start a refinement.
 _SMALL_TOLERANCE = 0.01  # Of the noise's distance: ε then adds under 1% of variance.
 _MAX_ROUNDS = 5
-_BRIEF_MOVE = 2**19  # With more elements in one move, a second thread pays.
 _REVIEWED = 64  # Particles at which the weighter judges its estimate.
 
 
@@ -57,8 +54,6 @@ def _estimate_group(
     return jax.vmap(lambda z: weighter.estimate(problem, regions, z, key))(positions)
 
 
-@compiled_early
-@Effort.COLD()
 def _review(
     likelihood: AbstractLikelihoodWeighter,
     problem: Problem,
@@ -69,8 +64,7 @@ def _review(
     """The retuned likelihood, whether to sample it, its report, and a key to sample with."""
     key, sample_key = jr.split(jr.fold_in(key, round))
     reviewed = population.positions[resample(population.log_weights, _REVIEWED, key)]
-    with Effort.HOT():
-        retuned, again, verdict = likelihood.review(problem, reviewed, round, key)
+    retuned, again, verdict = likelihood.review(problem, reviewed, round, key)
     again &= (verdict.failure == 0) & (round < _MAX_ROUNDS)
     return retuned, again, verdict, sample_key
 
@@ -173,10 +167,7 @@ class TemperedProposal(AbstractRefiningProposal):
         model, footprint = problem.model, likelihood.footprint(problem, regions)
         if (smooth := _for_chains(problem, likelihood)) is not None:
             frozen = eqx.Partial(_log_likelihood, smooth, problem, regions, key)
-            with Effort.HOT():
-                chains = sample_chains(
-                    frozen, footprint, model, earlier[0].positions, key
-                )
+            chains = sample_chains(frozen, footprint, model, earlier[0].positions, key)
             return chains, earlier[1]
 
         def target(positions: Positions, words: Array) -> tuple[LogWeights, Array]:
@@ -188,12 +179,8 @@ class TemperedProposal(AbstractRefiningProposal):
             costs = found.evaluations, found.inversions, found.converged
             return found.log_likelihood.ravel(), jnp.stack([x.sum() for x in costs])
 
-        elements = self.num_particles * max(footprint, model.dim**2)
-        brief = elements <= _BRIEF_MOVE and not model.simulate.has_loops
-        effort = Effort.SERIAL if brief else Effort.HOT
-        return temper(target, model, effort, *earlier, self.max_stages, key)
+        return temper(target, model, *earlier, self.max_stages, key)
 
-    @Effort.COLD()
     def refine(
         self,
         problem: Problem,

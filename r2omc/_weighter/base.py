@@ -5,17 +5,13 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from .._errors import SettingError
 from .._problem.problem import Problem
 from .._problem.stages import Draws, Regions, Report, as_scalar
-from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
-
-_UNUSUAL = 4.5  # Standard scores beyond this happen a few times in a million.
-_INFLATED = 1.5  # With much data, a smaller excess of variance is no gross misfit.
+from .._types import Count, Flag, Hidden, LogWeights, Position, Positions, Scalar
 
 
 class Estimate(eqx.Module):
@@ -67,6 +63,19 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
     def runs_per_position(self, regions: Regions) -> int:
         """The simulator runs that one weight costs, for the diagnostics."""
         return 0
+
+    def hidden_size(self, problem: Problem) -> int:
+        """The number of standard normal draws that must be sampled together with θ."""
+        return 0
+
+    def log_likelihood_given(
+        self, problem: Problem, position: Position, hidden: Hidden
+    ) -> Scalar:
+        """The differentiable log likelihood given those draws, without their density.
+
+        If `hidden_size` is not zero, the sampler calls this and not `log_likelihood`.
+        """
+        raise NotImplementedError
 
     def differentiable(self) -> "AbstractLikelihoodWeighter | None":
         """A version that reverse mode can differentiate, if there is one."""
@@ -128,11 +137,3 @@ class AbstractTemperedWeighter(AbstractLikelihoodWeighter):
             f"{type(self).__name__} gives weight outside the regions, where this proposal "
             "never draws. Use it with proposal=r2omc.TemperedProposal()."
         )
-
-
-def is_misfit(squares: Array, worst: Array, count: Array) -> Flag:
-    """Whether `count` standardised residuals are too large to be standard normal."""
-    ratio, variance = squares / count, 2 / (9 * count)
-    score = (jnp.cbrt(ratio) - 1 + variance) / jnp.sqrt(variance)  # Wilson-Hilferty.
-    outlier = worst**2 > 2 * jnp.log(count) + (_UNUSUAL + 0.5) ** 2
-    return ((score > _UNUSUAL) & (ratio > _INFLATED)) | outlier

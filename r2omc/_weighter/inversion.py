@@ -9,26 +9,26 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
+from .._backend.execution import repeat
+from .._backend.keys import from_words
 from .._errors import ModelError, check_count
-from .._numerics.execution import repeat
-from .._numerics.keys import from_words
-from .._numerics.linalg import SMALL
-from .._numerics.pieces import Effort
-from .._numerics.selecting import take, where
-from .._numerics.staging import Staged, stage
-from .._numerics.statistics import finite_or, log_total
-from .._problem.problem import Problem
-from .._problem.stages import Regions, Report
-from .._status import Doubt, Failure, Likelihood, doubt_if, first_failure
-from .._types import Count, Flag, Position, Positions, Scalar
-from .base import AbstractTemperedWeighter, Estimate, is_misfit
-from .noise_solve import (
+from .._likelihood.misfit import is_misfit
+from .._likelihood.noise_solve import (
     Inversion,
     invert_dense,
     invert_elementwise,
     invert_separable,
     is_affine,
 )
+from .._numerics.linalg import SMALL
+from .._numerics.selecting import take, where
+from .._numerics.statistics import finite_or, log_total
+from .._problem.problem import Problem
+from .._problem.stages import Regions, Report
+from .._program.staging import Staged, stage
+from .._status import Doubt, Failure, Likelihood, doubt_if, first_failure
+from .._types import Count, Flag, Position, Positions, Scalar
+from .base import AbstractTemperedWeighter, Estimate
 
 _DENSE_OUTPUTS = 256  # More outputs than this must not share noise.
 _WORKING_COPIES = 8  # Arrays that a Newton step holds for each Jacobian entry.
@@ -40,7 +40,6 @@ _NO_VARIANCE, _AIMED_VARIANCE, _TOO_NOISY = 1e-4, 0.3, 2.0
 # Shares of simulated outputs whose noise is not recovered.
 _SOME, _MANY = 0.01, 0.25
 _SAME_NOISE = 0.25
-_LIGHT_REVIEW = 1024  # With more elements at a position, a review is worth optimising.
 
 
 class _Tuning(eqx.Module):
@@ -271,7 +270,6 @@ class NoiseInversion(AbstractTemperedWeighter):
         )
         return self._tuned(draws=draws, fresh=fresh), again
 
-    @Effort.COLD()
     def review(
         self, problem: Problem, positions: Positions, round: Count, key: PRNGKeyArray
     ) -> tuple["NoiseInversion", Flag, Report]:
@@ -287,11 +285,7 @@ class NoiseInversion(AbstractTemperedWeighter):
         audit = jnp.arange(runs * reviewed) < reviewed
         items = jnp.tile(positions, (runs, 1)), audit, jr.split(key, len(audit))
         footprint = self.footprint(problem, None)
-        heavy = tuning.random or model.simulate.has_loops or footprint > _LIGHT_REVIEW
-        with Effort.HOT() if heavy else Effort.COLD():
-            results = model.execution.map(
-                trial, items, self, problem, footprint=footprint
-            )
+        results = model.execution.map(trial, items, self, problem, footprint=footprint)
         results = jax.tree.map(
             lambda x: x.reshape(runs, reviewed, *x.shape[1:]), results
         )

@@ -10,22 +10,21 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
+from .._backend.execution import repeat
+from .._backend.keys import from_words
+from .._backend.storing import keep, laid_out
 from .._errors import check_count, check_range
-from .._numerics.execution import repeat
-from .._numerics.keys import from_words
+from .._likelihood import kernel_survey, kernels
+from .._likelihood.kernel_survey import BANDWIDTHS, JOINT_LIMIT, Survey
 from .._numerics.linalg import outer_sums
-from .._numerics.pieces import Effort
 from .._numerics.selecting import where
-from .._numerics.staging import stage
 from .._numerics.statistics import finite_or
-from .._numerics.storing import keep, laid_out
 from .._problem.problem import Problem
 from .._problem.stages import Regions, Report
+from .._program.staging import stage
 from .._status import Doubt, Failure, Likelihood, doubt_if, first_failure
 from .._types import Count, Flag, Position, Positions, Scalar
-from . import kernel_survey, kernels
 from .base import AbstractTemperedWeighter, Estimate
-from .kernel_survey import BANDWIDTHS, JOINT_LIMIT, Survey
 
 _MAX_COLUMNS = 512
 _BLOCK = 128  # Simulations made at a time.
@@ -255,7 +254,6 @@ class KernelDensity(AbstractTemperedWeighter):
         """The best bandwidth for the training runs, and whether it leaves a large error."""
         feasible = independent | (found.mask.sum() <= JOINT_LIMIT)
 
-        @Effort.ON_DEMAND()
         def search() -> tuple[Scalar, Flag]:
             held_out, of_data = found.score_bandwidths(independent)
             allowed = jnp.asarray(BANDWIDTHS) >= 3 * found.ties  # Wider than a lattice.
@@ -299,15 +297,13 @@ class KernelDensity(AbstractTemperedWeighter):
         blocks = -(-where(round == 0, rough, runs) // _BLOCK)
         return jnp.minimum(blocks, self._tuning.max_blocks).astype(jnp.int32)
 
-    @Effort.COLD()
     def review(
         self, problem: Problem, positions: Positions, round: Count, key: PRNGKeyArray
     ) -> tuple["KernelDensity", Flag, Report]:
         tuning = self._tuning
         columns = problem.columns(len(tuning.warp.centre))
-        with Effort.HOT():
-            found = kernel_survey.survey(problem, columns, positions, key)
-            impossible, unusual = found.fit(problem.num_entries)
+        found = kernel_survey.survey(problem, columns, positions, key)
+        impossible, unusual = found.fit(problem.num_entries)
         independent = tuning.independent & found.independent
         bandwidth, inaccurate = self._choose_bandwidth(found, independent, round)
         chosen = (

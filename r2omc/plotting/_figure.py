@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from .._backend.keys import key_words
 from .._errors import SettingError, import_extra
-from .._numerics.keys import key_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,9 +9,9 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
+from .._backend.execution import gather
+from .._backend.keys import example_key, from_words
 from .._errors import InferenceError, SettingError
-from .._numerics.execution import gather
-from .._numerics.keys import example_key, from_words
 from .._numerics.selecting import take
 from .._pipeline import algorithm
 from .._pipeline.r2omc import R2OMC

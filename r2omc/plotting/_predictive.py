@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._backend.execution import gather
 from .._errors import DataError
-from .._numerics.execution import gather
 from .._posterior.export import leaf_names
 from .._posterior.posterior import Posterior
 from ..validation._calibrate import read_pipeline

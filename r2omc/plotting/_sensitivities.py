@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, UInt32
 
+from .._backend.execution import gather
 from .._mask import GradientMask
-from .._numerics.execution import gather
 from .._numerics.statistics import finite_or
 from .._pipeline import algorithm
 from .._pipeline.r2omc import R2OMC

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
+from .._backend.execution import Execution, gather
+from .._backend.keys import from_words, key_words
 from .._errors import ModelError, check_count
-from .._numerics.execution import Execution, gather
-from .._numerics.keys import from_words, key_words
 from .._numerics.selecting import take
 from .._pipeline.memory import seed_count
 from .._pipeline.r2omc import R2OMC

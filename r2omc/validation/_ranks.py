@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._backend.keys import key_words
 from .._errors import DataError, InferenceWarning, SettingError
-from .._numerics.keys import key_words
 from ._table import read_table, require_finite, shared_names
 
 _LEAST_EXPECTED = 5  # Per bin: with fewer, the statistic is not χ² distributed.

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._backend.execution import is_tracing
 from .._errors import DataError, SettingError
-from .._numerics.execution import is_tracing
 from .._posterior.export import element_names
 from .._posterior.posterior import Posterior
 

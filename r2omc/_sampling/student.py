@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._backend.storing import beside, keep
 from .mixture import Mixture
-from .storing import beside, keep
 
 
 class StudentMixture(eqx.Module):

@@ -9,14 +9,14 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics.keys import from_words
+from .._backend.keys import from_words
 from .._numerics.selecting import where
 from .._numerics.statistics import finite_or
 from .._problem.model import Model
 from .._problem.problem import Problem
 from .._types import Flag, Positions, Scalar
 from . import kernels
-from .base import is_misfit
+from .misfit import is_misfit
 
 _POSITIONS = 16
 TRAINING, _HELD_OUT = 2048, 256

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._backend.storing import keep
 from .._numerics.linalg import linearise, matvec, orthonormalise, solve
 from .._numerics.selecting import select, where
-from .._numerics.staging import Staged, stage
 from .._numerics.statistics import finite_or
-from .._numerics.storing import keep
+from .._program.staging import Staged, stage
 from .._types import Count, Flag, Scalar
 
 Noise = Float[Array, " noise"]

@@ -13,14 +13,12 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._numerics.compiling import compiled_early
-from .._numerics.mixture import Mixture, fit_mixture
-from .._numerics.pieces import Effort
+from .._backend.storing import keep
 from .._numerics.selecting import where
 from .._numerics.statistics import finite_or
-from .._numerics.storing import keep
-from .._numerics.student import StudentMixture
 from .._types import Flag, LogWeights, Positions, Scalar
+from .mixture import Mixture, fit_mixture
+from .student import StudentMixture
 
 _FREEDOM = 3  # Degrees of freedom beyond the dimension.
 _STEP_RANGE = 4  # Local steps lie within this factor of their tuned size.
@@ -82,8 +80,6 @@ def _halves(values: Array) -> Array:
     return values.reshape(2, -1, *values.shape[1:])
 
 
-@compiled_early
-@Effort.COLD()
 def fit_halves(positions: Positions) -> Mixture:
     """For each half of the particles, a mixture fitted to the other."""
     size = num_components(positions.shape[1])

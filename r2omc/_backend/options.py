@@ -7,8 +7,6 @@ from typing import Any
 import jax
 import jaxlib.version
 
-from .pieces import Effort
-
 # Reductions handed to a library are not fused, which costs more than it gains here.
 _NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # XLA refuses an option that it does not know, so each is tied to the releases tested.
@@ -22,10 +20,9 @@ _SUM_IN_TREES, SHORT_AXIS = "tree_reduction_rewriter", 4096
 _USE_THREADS = "cpu-parallel-task-assigner"
 
 
-def _cpu_options(effort: Effort, plain_sums: bool) -> dict[str, Any]:
-    release, hot = jaxlib.version.__version_info__[:2], effort is not Effort.COLD
-    serial = effort in (Effort.COLD, Effort.SERIAL)
-    skipped = [_SUM_IN_TREES] * plain_sums + [_USE_THREADS] * serial
+def _cpu_options(hot: bool, plain_sums: bool) -> dict[str, Any]:
+    release = jaxlib.version.__version_info__[:2]
+    skipped = [_SUM_IN_TREES] * plain_sums + [_USE_THREADS] * (not hot)
     # LLVM gets 32 parts by default, and each costs time whether or not a core is free.
     parts = min(2 * (os.cpu_count() or 1), 32) if hot else 1
     options = _CPU_OPTIONS.get(release, {}) | {
@@ -35,9 +32,9 @@ def _cpu_options(effort: Effort, plain_sums: bool) -> dict[str, Any]:
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
 
-def quick_jit(fn: Callable, effort: Effort, plain_sums: bool) -> Any:
+def quick_jit(fn: Callable, hot: bool, plain_sums: bool) -> Any:
     """`jax.jit` with these options. Only an outermost one may have any."""
-    options = _cpu_options(effort, plain_sums) if jax.default_backend() == "cpu" else {}
+    options = _cpu_options(hot, plain_sums) if jax.default_backend() == "cpu" else {}
     flags = os.environ.get("XLA_FLAGS", "")  # The user's own choices stand.
     options = {name: value for name, value in options.items() if name not in flags}
     return jax.jit(fn, compiler_options=options)

@@ -21,17 +21,16 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from .._numerics.mixture import Mixture
-from .._numerics.pieces import Effort
+from .._backend.storing import beside, keep
 from .._numerics.selecting import select, take, where
 from .._numerics.statistics import effective_size, finite_or, log_total, resample
-from .._numerics.storing import beside, keep
-from .._numerics.student import StudentMixture
 from .._problem.model import Model
 from .._problem.stages import Population, Report
 from .._status import Doubt, Failure, doubt_if, first_failure
 from .._types import Count, Flag, LogWeights, Positions, Scalar
+from .mixture import Mixture
 from .moves import Kernel, fit_halves, heavy_tailed, log_probs, num_components
+from .student import StudentMixture
 
 # From positions and the bits of their keys, to log likelihoods and three totals of cost.
 Target = Callable[[Positions, Array], tuple[LogWeights, Float[Array, " 3"]]]
@@ -163,7 +162,6 @@ def _families(state: _State) -> Array:
 def _stage(
     target: Target,
     model: Model,
-    effort: Effort,
     earlier: Population,
     state: _State,
     key: PRNGKeyArray,
@@ -203,8 +201,7 @@ def _stage(
         state, moves = carry
         return _move(target, model, fixed, state, jr.fold_in(key, moves)), moves + 1
 
-    with effort():
-        state, _ = jax.lax.while_loop(unmixed, move, (state, jnp.zeros((), jnp.int32)))
+    state, _ = jax.lax.while_loop(unmixed, move, (state, jnp.zeros((), jnp.int32)))
     change = state.particles.gains() - particles.gains()
     drifted = change.sum() ** 2 > _DRIFT**2 * (change**2).sum()
     stuck = arrived & (state.redundancy > _STUCK)
@@ -217,7 +214,6 @@ def _stage(
 def temper(
     target: Target,
     model: Model,
-    effort: Effort,
     earlier: Population,
     log_earlier: LogWeights,
     max_stages: int,
@@ -226,7 +222,7 @@ def temper(
     """Particles from prior × target, and that product's log at each.
 
     `earlier` gives the starting points. If they follow a density, `log_earlier` is its
-    log at each, and otherwise NaN. `effort` is what the moves deserve.
+    log at each, and otherwise NaN.
     """
     count, dim = earlier.positions.shape
     size, zero, zeros = num_components(dim), jnp.zeros(()), jnp.zeros(count)
@@ -245,7 +241,6 @@ def temper(
         state = _stage(
             target,
             model,
-            effort,
             earlier,
             carry[0],
             jr.fold_in(key, carry[0].stage + 1),

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jaxtyping import Array, Float
 
+from .._backend.storing import beside, keep, laid_out
+from .._numerics.linalg import SMALL, outer_sums
+from .._numerics.selecting import where
+from .._numerics.statistics import finite_or, log_total, spread_out
 from .._types import Count
-from .linalg import SMALL, outer_sums
-from .pieces import Effort
-from .selecting import where
-from .statistics import finite_or, log_total, spread_out
-from .storing import beside, keep, laid_out
 
 _STEPS = 8  # A fit that only proposes need not converge.
 _CANDIDATES = 32  # Few enough that first centres are rarely outliers.
@@ -136,9 +135,8 @@ def fit_mixture(
 
     square = jnp.zeros((size, dim, dim))
     blank = Mixture(jnp.zeros(size), jnp.zeros((size, dim)), square, square)
-    with Effort.SERIAL() if dim <= SMALL else Effort.HOT():
-        shares = _nearest(scaled, centres, used)
-        fitted, _ = jax.lax.fori_loop(0, steps, step, (blank, shares))
+    shares = _nearest(scaled, centres, used)
+    fitted, _ = jax.lax.fori_loop(0, steps, step, (blank, shares))
     return Mixture(
         fitted.log_weights,
         origin + fitted.means @ frame.T,

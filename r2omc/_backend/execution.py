@@ -15,8 +15,6 @@ from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
-from .selecting import take
-
 # Elements in the largest array of a chunk: 8 MB, so that a chunk stays in cache.
 _CHUNK_ELEMENTS = 2**21
 
@@ -86,6 +84,8 @@ class Execution(eqx.Module):
     chunk_size: int | None = eqx.field(static=True, default=None)
     mesh: Mesh | None = eqx.field(static=True, default=None)
     progress: bool = eqx.field(static=True, default=False)
+    max_simulations: int | None = eqx.field(static=True, default=None)
+    quiet: bool = eqx.field(static=True, default=False)
 
     def report(self, message: str, *values: Any) -> None:
         """Print a line of progress from compiled code, if progress is on."""
@@ -135,9 +135,11 @@ class Execution(eqx.Module):
         # Padding, unlike a remainder, does not compile `fn` a second time.
         padded, total = (items, active), devices * chunks * size
         if total > count:
-            padded = take(padded, jnp.minimum(jnp.arange(total), count - 1))
+            padded = jax.tree.map(
+                lambda x: x[jnp.minimum(jnp.arange(total), count - 1)], padded
+            )
         results = self._on_each_device(one_device, padded, shared)
-        return take(results, slice(count)) if total > count else results
+        return jax.tree.map(lambda x: x[:count], results) if total > count else results
 
     def _sharding(self, split: bool) -> NamedSharding:
         assert self.mesh is not None

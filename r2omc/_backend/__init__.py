@@ -1,0 +1,1 @@
+"""What suits XLA and the machine: compiler options, the generator, chunks, devices."""

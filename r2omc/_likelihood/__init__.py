@@ -1,0 +1,1 @@
+"""Densities of the data, and estimates of them, that weighters are built from."""

@@ -1,0 +1,1 @@
+"""The only code that reads or builds a traced program."""

@@ -1,0 +1,1 @@
+"""Samplers: tempering, chains, and the mixtures that they propose from."""
