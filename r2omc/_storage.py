@@ -26,7 +26,7 @@ from ._posterior.density import Domain
 from ._posterior.diagnostics import Diagnostics
 from ._posterior.posterior import Posterior, Record
 
-_FORMAT, _VERSION = "r2omc.posterior", 1
+_FORMAT, _VERSION = "r2omc.posterior", 2
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -96,12 +96,17 @@ def _fields(prefix: str, module: Any) -> dict[str, Any]:
     return {
         f"{prefix}.{f.name}": getattr(module, f.name)
         for f in dataclasses.fields(module)
+        if f.name != "obstacle"
     }
 
 
 def _from_fields(prefix: str, cls: type, arrays: dict[str, Any]) -> Any:
     return cls(
-        **{f.name: arrays[f"{prefix}.{f.name}"] for f in dataclasses.fields(cls)}
+        **{
+            f.name: arrays[f"{prefix}.{f.name}"]
+            for f in dataclasses.fields(cls)
+            if f.name != "obstacle"
+        }
     )
 
 
@@ -123,6 +128,7 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
         "particles": _describe(posterior.particles, "particles", arrays),
         "mask": _describe(posterior.mask, "mask", arrays),
         "kinds": domain.kinds,
+        "obstacle": posterior.diagnostics.obstacle,
     }
     arrays = gather(arrays)
     path = Path(path)
@@ -173,7 +179,10 @@ def _read(path: str | os.PathLike) -> Posterior:
         ess=arrays["ess"],
         mask=_rebuild(header["mask"], arrays),
         log_evidence=arrays["log_evidence"],
-        diagnostics=_from_fields("diagnostics", Diagnostics, arrays),
+        diagnostics=dataclasses.replace(
+            _from_fields("diagnostics", Diagnostics, arrays),
+            obstacle=header.get("obstacle", ""),
+        ),
         _log_prior=arrays["log_prior"],
         _domain=Domain(
             arrays["domain.low"], arrays["domain.high"], shapes, tuple(header["kinds"])

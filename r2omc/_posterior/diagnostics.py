@@ -30,6 +30,8 @@ class Diagnostics(eqx.Module):
         simulations_per_estimate: Simulations, or draws of surplus noise, at each θ.
         simulator_evaluations: All runs of the simulator. A run with derivatives counts
             once, and so does a run that reuses the deterministic part of another.
+        obstacle: The line of the simulator, and the reason, that kept its likelihood
+            from being exact. Empty if there is none.
     """
 
     failure: Array
@@ -47,6 +49,7 @@ class Diagnostics(eqx.Module):
     bandwidth: Array
     simulations_per_estimate: Array
     simulator_evaluations: Array
+    obstacle: str = eqx.field(static=True, default="")
 
     @property
     def refined(self) -> Array:
@@ -60,7 +63,7 @@ class Diagnostics(eqx.Module):
 
     @property
     def likelihood(self) -> str | None:
-        """After refinement: `"noise inversion"`, `"kernel density"` or `"other"`."""
+        """After refinement: its kind, such as `"closed form"` or `"kernel density"`."""
         name = Likelihood(int(self.likelihood_code)).name.lower().replace("_", " ")
         return name if self.refined else None
 
