@@ -66,5 +66,5 @@ def peers_elfi(session: nox.Session) -> None:
 @nox.session(reuse_venv=True, default=False, requires=["peers_sbi", "peers_elfi"])
 def peers(session: nox.Session) -> None:
     """Run r2omc beside sbi, ELFI and NumPyro. Options go after `--`."""
-    session.install("-e", ".[examples]", "numpyro>=0.19")
+    session.install("-e", ".[examples]", "numpyro>=0.22")
     session.run("python", "examples/benchmarks/peers/run.py", *session.posargs)

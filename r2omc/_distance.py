@@ -6,20 +6,19 @@ pipeline: they are what is masked, matched and given a likelihood.
 """
 
 import abc
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ._errors import SettingError, check_range
 from ._numerics.linalg import whitener
 from ._numerics.selecting import where
 from ._numerics.statistics import finite_or, robust_scale
-from ._types import OutputMask, Outputs, Scalar
+from ._types import OutputMask, Outputs, Scalar, checks_arguments
 
 Simulations = Float[Array, "draws seeds outputs"]
 
@@ -32,7 +31,7 @@ class AbstractDistance(eqx.Module):
     `summary` is an optional function of one output, applied to both sides first.
     """
 
-    summary: Callable | None = eqx.field(default=None, kw_only=True)
+    summary: Callable[[PyTree], PyTree] | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def __call__(self, simulated: Outputs, observed: Outputs) -> Scalar:
@@ -91,6 +90,7 @@ class SquaredEuclidean(AbstractLeastSquaresDistance):
         return jnp.zeros(())
 
 
+@checks_arguments
 class ScaledEuclidean(AbstractLeastSquaresDistance):
     """d = ‖(simulated - observed) / scale‖², the default.
 
@@ -98,7 +98,7 @@ class ScaledEuclidean(AbstractLeastSquaresDistance):
     predictive, so the units of the outputs do not matter.
     """
 
-    scale: Any = None
+    scale: ArrayLike | Sequence[float] | None = None
 
     def __check_init__(self) -> None:
         if self.scale is not None:
@@ -121,13 +121,14 @@ class ScaledEuclidean(AbstractLeastSquaresDistance):
         return where(mask, jnp.log(self.whiten(jnp.ones(mask.shape))), 0).sum()
 
 
+@checks_arguments
 class Mahalanobis(AbstractLeastSquaresDistance):
     """d = Δᵀ covariance⁻¹ Δ, for Δ = simulated - observed.
 
     Unless given, `covariance` is that of the simulator's noise, pooled over the prior.
     """
 
-    covariance: Any = None
+    covariance: ArrayLike | Sequence[Sequence[float]] | None = None
 
     def __check_init__(self) -> None:
         if self.covariance is None or isinstance(self.covariance, Tracer):

@@ -3,7 +3,6 @@
 import importlib
 import numbers
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 from jax.core import Tracer
@@ -48,10 +47,10 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from None
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     """Refuse anything but a whole number of at least `least`."""
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not whole or value < least:
+    enough = isinstance(value, numbers.Integral) and int(value) >= least
+    if not enough or isinstance(value, bool):
         raise SettingError(
             f"`{name}` must be a whole number of at least {least}, but is {value!r}."
         )

@@ -1,18 +1,18 @@
 """Simulators: functions from parameters and randomness to outputs."""
 
 import abc
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.random as jr
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ._errors import ModelError, check_count
+from ._types import NoiseSimulatorFn, SimulatorFn, checks_arguments
 
 
 class AbstractSimulator(eqx.Module):
-    """A stochastic simulator y = g(θ, key), differentiable in θ for a fixed key."""
+    """A stochastic simulator y = g(θ, key)."""
 
     @abc.abstractmethod
     def __call__(self, theta: PyTree, key: PRNGKeyArray) -> PyTree:
@@ -27,10 +27,11 @@ def _check_callable(fn: object) -> None:
         )
 
 
+@checks_arguments
 class Simulator(AbstractSimulator):
     """A function or callable module `fn(theta, key)`."""
 
-    fn: Any
+    fn: SimulatorFn
 
     def __check_init__(self) -> None:
         _check_callable(self.fn)
@@ -47,12 +48,13 @@ class NoiseSimulator(AbstractSimulator):
     follows from solving for the noise, and refinement is exact.
     """
 
-    fn: Callable
+    fn: NoiseSimulatorFn
     noise_shape: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, fn: Any, noise_shape: Any):
+    @checks_arguments
+    def __init__(self, fn: NoiseSimulatorFn, noise_shape: int | Sequence[int]):
         _check_callable(fn)
-        shape = noise_shape if isinstance(noise_shape, tuple | list) else (noise_shape,)
+        shape = noise_shape if isinstance(noise_shape, Sequence) else (noise_shape,)
         for length in shape:
             check_count("noise_shape", length)
         self.fn = fn
@@ -63,7 +65,8 @@ class NoiseSimulator(AbstractSimulator):
         return self.fn(theta, jr.normal(noise_key, self.noise_shape), rest)
 
 
-def as_simulator(simulator: Any) -> AbstractSimulator:
+@checks_arguments
+def as_simulator(simulator: SimulatorFn) -> AbstractSimulator:
     return (
         simulator if isinstance(simulator, AbstractSimulator) else Simulator(simulator)
     )

@@ -4,7 +4,6 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 # Elements in the largest array of a chunk: 8 MB, so that a chunk stays in cache.
 _CHUNK_ELEMENTS = 2**21
@@ -59,6 +58,8 @@ def detached(fn: Callable, *arguments: PyTree) -> PyTree:
     A plain `vmap` would run both sides of every `cond`, iterate every loop until its
     slowest element is done, and multiply the memory by the size of the batch.
     """
+    if not is_tracing():
+        return fn(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     arrays, static = eqx.partition(leaves, eqx.is_array)
     static_result = []
@@ -73,8 +74,8 @@ def detached(fn: Callable, *arguments: PyTree) -> PyTree:
     return eqx.combine(run(jax.lax.stop_gradient(arrays)), static_result[0])
 
 
-def show_progress(message: str, *values: Any) -> None:
-    text = message.format(*(float(value) for value in values))
+def show_progress(message: str, *values: ArrayLike) -> None:
+    text = message.format(*(float(np.asarray(value)) for value in values))
     print(f"r2omc {time.strftime('%H:%M:%S')}  {text}", file=sys.stderr, flush=True)
 
 
@@ -87,10 +88,15 @@ class Execution(eqx.Module):
     max_simulations: int | None = eqx.field(static=True, default=None)
     quiet: bool = eqx.field(static=True, default=False)
 
-    def report(self, message: str, *values: Any) -> None:
+    def report(self, message: str, *values: ArrayLike) -> None:
         """Print a line of progress from compiled code, if progress is on."""
         if self.progress:
             jax.debug.callback(lambda *now: show_progress(message, *now), *values)
+
+    def announce(self, stage: str) -> None:
+        """Called while a stage is traced, which is just before it is compiled."""
+        if self.progress:
+            show_progress(f"compiling {stage}")
 
     def map(
         self,
@@ -170,7 +176,7 @@ class Execution(eqx.Module):
 def gather(tree: PyTree) -> PyTree:
     """NumPy copies of arrays. Across hosts, every process must make this call."""
 
-    def whole(array: Any) -> np.ndarray:
+    def whole(array: ArrayLike) -> np.ndarray:
         if isinstance(array, jax.Array) and not array.is_fully_addressable:
             from jax.experimental import multihost_utils
 

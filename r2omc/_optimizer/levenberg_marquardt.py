@@ -9,7 +9,7 @@ from .._numerics.selecting import batched_as, select, where
 from .._numerics.statistics import finite_or
 from .._problem.model import DENSE_LIMIT
 from .._problem.objective import Objective, Quadratic, Solution
-from .._types import Count, Flag, Position, Scalar
+from .._types import Count, Flag, Position, Scalar, checks_arguments
 from .base import AbstractOptimizer
 from .wrappers import descend
 
@@ -37,6 +37,7 @@ class _State(eqx.Module):
     done: Flag
 
 
+@checks_arguments
 class LevenbergMarquardt(AbstractOptimizer):
     """Steps δ that solve (JᵀJ + λ ‖r‖² I) δ = -Jᵀr, for the scaled residuals r.
 

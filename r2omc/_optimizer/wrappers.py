@@ -1,6 +1,6 @@
 """Optax optimisers and Optimistix solvers as optimizers."""
 
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
 import jax
@@ -10,14 +10,22 @@ from jaxtyping import Array
 from .._errors import SettingError, check_count
 from .._numerics.selecting import where
 from .._problem.objective import Objective, Solution
-from .._types import Flag, Position
+from .._types import Flag, Position, checks_arguments
 from .base import AbstractOptimizer
+
+if TYPE_CHECKING:  # Both are slow to import.
+    import optax
+    import optimistix as optx
 
 _STALL = 0.01  # A relative gain over the last quarter of the steps that is convergence.
 
 
+@checks_arguments  # Its annotation cannot be resolved until Optax is imported.
 def descend(
-    transform: Any, num_steps: int, objective: Objective, start: Position
+    transform: "optax.GradientTransformation",
+    num_steps: int,
+    objective: Objective,
+    start: Position,
 ) -> Solution:
     """Take a fixed number of steps of an Optax optimiser, and keep the best point."""
     import optax
@@ -46,10 +54,11 @@ def descend(
     return objective.solution(best, converged=converged, evaluations=num_steps + 2)
 
 
+@checks_arguments
 class OptaxOptimizer(AbstractOptimizer):
     """`num_steps` steps of any Optax optimiser. The paper uses `optax.adam`."""
 
-    transform: Any
+    transform: "optax.GradientTransformation"
     num_steps: int = eqx.field(static=True, default=200)
 
     def __check_init__(self) -> None:
@@ -61,13 +70,14 @@ class OptaxOptimizer(AbstractOptimizer):
         return descend(self.transform, self.num_steps, objective, start)
 
 
+@checks_arguments
 class OptimistixOptimizer(AbstractOptimizer):
     """Any Optimistix minimiser, least-squares solver or root finder.
 
     A minimiser works on the distance, and the others on the scaled residuals.
     """
 
-    solver: Any
+    solver: "optx.AbstractIterativeSolver"
     max_steps: int = eqx.field(static=True, default=256)
 
     def __check_init__(self) -> None:

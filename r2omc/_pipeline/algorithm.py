@@ -1,52 +1,114 @@
-"""The steps of the algorithm."""
+"""The algorithm, and then its stages.
+
+In a plain call each stage is compiled when it is first reached, and the decisions between
+stages read values. In a trace the same code makes one program.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jax.core import Tracer
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._backend.compiling import make_room
-from .._backend.execution import Execution
+from .._backend.compiling import compiled, make_room
+from .._backend.execution import detached, when
 from .._backend.keys import from_words
 from .._errors import DataError, ModelError
+from .._numerics.selecting import select
 from .._optimizer.restarts import without_roots
-from .._posterior.posterior import Record
+from .._posterior.posterior import Posterior, Record
 from .._problem.model import Model, build_model, flatten
 from .._problem.pilot import Pilot, run_pilot
 from .._problem.problem import Problem, bind
 from .._problem.signature import summarise
-from .._problem.stages import Optima, Seeds
+from .._problem.stages import Optima, Population, Seeds
 from .._proposal.base import AbstractRefiningProposal
-from .._types import OutputMask
+from .._types import Observations, OutputMask, Words
 from .._weighter.base import AbstractLikelihoodWeighter
 from .gradients import Solved
 from .memory import seed_count
+from .parts import AbstractPipeline
+from .result import assemble, padded
+
+Refinement = tuple[Population, AbstractLikelihoodWeighter | None]
 
 _STAGES = ("prior", "pilot", "mask", "seeds", "optimizer", "proposal", "refine")
 
 
-def stage_keys(words: Array) -> dict[str, PRNGKeyArray]:
+def infer(
+    pipeline: AbstractPipeline, data: PyTree, words: Words, earlier: Record | None
+) -> Posterior:
+    """The posterior. Derivatives bypass the search, and are attached to its answer."""
+    model, observed = _flatten_inputs(pipeline, data, words, earlier)
+    solved = detached(_solve, pipeline, model, observed, words, earlier)
+    return assemble(pipeline.prior, model, observed, solved)
+
+
+def _solve(
+    pipeline: AbstractPipeline,
+    model: Model,
+    observed: Observations,
+    words: Words,
+    earlier: Record | None,
+) -> Solved:
+    """The paper's Algorithm 1, and a refinement if its answer is not exact."""
+    problem = _narrowed(pose(pipeline, model, observed, words))
+    first = first_pass(pipeline, problem, words, earlier)
+    return _if_unfinished(first, lambda: refine(pipeline, first, words))
+
+
+def _narrowed(problem: Problem) -> Problem:
+    """Where the mask can be read, later stages are compiled for its width alone."""
+    if isinstance(problem.mask, Tracer):
+        return problem
+    return problem.narrowed(max(int(jax.device_get(problem.mask).sum()), 1))
+
+
+def _if_unfinished(first: Solved, refinement: Callable[[], Refinement]) -> Solved:
+    unfinished = first.population.unfinished
+    if isinstance(unfinished, Tracer):
+        refined, likelihood = when(unfinished, refinement)
+        # A traced shape cannot depend on which pass ran.
+        size = max(len(refined.log_weights), len(first.population.log_weights))
+        population = select(
+            unfinished, padded(refined, size), padded(first.population, size)
+        )
+    elif unfinished:
+        population, likelihood = refinement()
+    else:
+        return first
+    return dataclasses.replace(first, population=population, likelihood=likelihood)
+
+
+def stage_keys(words: Words) -> dict[str, PRNGKeyArray]:
     return dict(zip(_STAGES, jr.split(from_words(words), len(_STAGES)), strict=True))
 
 
-def prepare(pipeline: Any, words: Array) -> Model:
+@compiled()
+def _flatten_inputs(
+    pipeline: AbstractPipeline, data: PyTree, words: Words, earlier: Record | None
+) -> tuple[Model, Observations]:
+    return prepare(pipeline, words), flat_observations(pipeline, data, earlier)
+
+
+def prepare(pipeline: AbstractPipeline, words: Words) -> Model:
     make_room()
-    execution = Execution(pipeline.chunk_size, pipeline.mesh, pipeline.progress)
-    parts = (
+    return build_model(
         pipeline.simulator,
         pipeline.prior,
         pipeline.distance,
         stage_keys(words)["prior"],
-    )
-    return build_model(
-        *parts, unconstrained=pipeline.unconstrained, execution=execution
+        unconstrained=pipeline.unconstrained,
+        execution=pipeline._execution,
     )
 
 
-def find_mask(pipeline: Any, model: Model, words: Array) -> tuple[Pilot, OutputMask]:
+def find_mask(
+    pipeline: AbstractPipeline, model: Model, words: Words
+) -> tuple[Pilot, OutputMask]:
     keys = stage_keys(words)
     pilot = run_pilot(model, keys["pilot"])
     mask = pipeline.mask(pilot, keys["mask"])
@@ -57,7 +119,9 @@ def find_mask(pipeline: Any, model: Model, words: Array) -> tuple[Pilot, OutputM
     return pilot, mask
 
 
-def flat_observations(pipeline: Any, data: PyTree, earlier: Record | None) -> Array:
+def flat_observations(
+    pipeline: AbstractPipeline, data: PyTree, earlier: Record | None
+) -> Observations:
     observed = jax.vmap(lambda one: flatten(summarise(pipeline.distance, one)))(data)
     if earlier is None:
         return observed
@@ -67,6 +131,18 @@ def flat_observations(pipeline: Any, data: PyTree, earlier: Record | None) -> Ar
             f"and this pipeline compares {observed.shape[1]}. Use the pipeline that made it."
         )
     return jnp.vstack([earlier.observed.astype(observed.dtype), observed])
+
+
+@compiled()
+def pose(
+    pipeline: AbstractPipeline, model: Model, observed: Observations, words: Words
+) -> Problem:
+    """Line 2 of the paper's Algorithm 1: find the outputs that depend on θ."""
+    model.execution.announce("the mask")
+    pilot, mask = find_mask(pipeline, model, words)
+    problem = bind(pilot, pipeline.distance, mask, observed, pipeline.allow_missing)
+    model.execution.report("mask: {:.0f} outputs kept", problem.mask.sum())
+    return problem
 
 
 def _with_earlier(problem: Problem, optima: Optima, earlier: Record) -> Optima:
@@ -93,18 +169,12 @@ def _with_earlier(problem: Problem, optima: Optima, earlier: Record) -> Optima:
     return without_roots(seeds, solutions)
 
 
-def pose(pipeline: Any, model: Model, observed: Array, words: Array) -> Problem:
-    """Line 2 of the paper's Algorithm 1."""
-    pilot, mask = find_mask(pipeline, model, words)
-    problem = bind(pilot, pipeline.distance, mask, observed, pipeline.allow_missing)
-    model.execution.report("mask: {:.0f} outputs kept", problem.mask.sum())
-    return problem
-
-
+@compiled()
 def first_pass(
-    pipeline: Any, problem: Problem, words: Array, earlier: Record | None
+    pipeline: AbstractPipeline, problem: Problem, words: Words, earlier: Record | None
 ) -> Solved:
     """Lines 3 to 9: optimise, build the regions, draw from them and weight the draws."""
+    problem.model.execution.announce("the first pass")
     keys, model, proposal = stage_keys(words), problem.model, pipeline.proposal
     first = 0 if earlier is None else len(earlier.observed)
     seed_key = jr.fold_in(keys["seeds"], first) if first else keys["seeds"]
@@ -127,16 +197,12 @@ def first_pass(
     return Solved(problem, regions, population, has_roots=has_roots)
 
 
-def refine(pipeline: Any, solved: Solved, words: Array) -> tuple:
+@compiled(precise=True)
+def refine(pipeline: AbstractPipeline, first: Solved, words: Words) -> Refinement:
     """The refined population, and the likelihood that it was tempered to."""
-    stages = solved.problem, solved.regions, pipeline.weighter
+    first.problem.model.execution.announce("the refinement")
+    assert isinstance(pipeline.proposal, AbstractRefiningProposal)
     key = stage_keys(words)["refine"]
-    return pipeline.proposal.refine(*stages, key)
-
-
-def particle_count(pipeline: Any, first: Solved) -> int:
-    """Room for either pass, so that shapes do not depend on which one ran."""
-    if first.population.unfinished is None:
-        return len(first.population.log_weights)
-    seeds = len(first.regions.kept) if first.problem.has_square_shape else 0
-    return max(seeds, pipeline.proposal.num_particles)
+    return pipeline.proposal.refine(
+        first.problem, first.regions, pipeline.weighter, key
+    )

@@ -6,7 +6,6 @@ target. None of this is traced unless the pipeline is differentiated.
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._backend.keys import from_words
+from .._backend.promotion import standard_promotion
 from .._errors import SettingError
 from .._numerics.linalg import linearise, solve
 from .._numerics.selecting import where
@@ -23,6 +23,7 @@ from .._problem.problem import Problem
 from .._problem.stages import Population, Regions
 from .._status import Path
 from .._types import LogWeights, Position, Positions, Scalar
+from .._weighter.base import AbstractLikelihoodWeighter
 
 _EDGE_WIDTH = 0.7  # In posterior standard deviations; balances bias against noise.
 
@@ -33,7 +34,7 @@ class Solved(eqx.Module):
     problem: Problem
     regions: Regions
     population: Population
-    likelihood: Any = None
+    likelihood: AbstractLikelihoodWeighter | None = None
     has_roots: bool = eqx.field(static=True, default=False)
 
 
@@ -100,10 +101,13 @@ def _moving_roots(
 
 
 def _fixed_particles(
-    problem: Problem, solved: Solved, likelihood: Any
+    problem: Problem, solved: Solved, likelihood: AbstractLikelihoodWeighter
 ) -> tuple[Positions, LogWeights]:
     def log_target(
-        item: tuple, likelihood: Any, problem: Problem, regions: Regions
+        item: tuple,
+        likelihood: AbstractLikelihoodWeighter,
+        problem: Problem,
+        regions: Regions,
     ) -> Scalar:
         estimate = likelihood.estimate(problem, regions, item[0], from_words(item[1]))
         return problem.model.log_prior(item[0]) + estimate.log_likelihood
@@ -155,6 +159,7 @@ def attach_gradients(
 
 
 @attach_gradients.def_jvp
+@standard_promotion
 def _(primals: tuple, tangents: tuple) -> tuple:
     live, solved = primals
     _, derivatives = eqx.filter_jvp(

@@ -1,7 +1,5 @@
 """The size of a request, and the refusal of one that is too large."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from .._errors import SettingError
@@ -9,19 +7,19 @@ from .._problem import pilot
 from .._problem.model import DENSE_LIMIT
 from .._problem.signature import dimension
 from .._proposal.tempered import TemperedProposal
+from .parts import AbstractPipeline
 
 _SEEDS = 4096
-_MANY_PARAMETERS = (
-    32  # Each seed holds a matrix, so beyond this there are half as many.
-)
+# Each seed holds a matrix, so beyond this there are half as many.
+_MANY_PARAMETERS = 32
 _COPIES = 3  # Of each large array, as loops and selections hold them.
 
 
-def seed_count(pipeline: Any, dim: int) -> int:
+def seed_count(pipeline: AbstractPipeline, dim: int) -> int:
     return pipeline.num_seeds or (_SEEDS if dim <= _MANY_PARAMETERS else _SEEDS // 2)
 
 
-def check_memory(pipeline: Any, observations: int, outputs: int) -> None:
+def check_memory(pipeline: AbstractPipeline, observations: int, outputs: int) -> None:
     """Estimate the arrays that no chunk size can shrink, from shapes alone."""
     dim = dimension(pipeline.prior)
     proposal, seeds = pipeline.proposal, seed_count(pipeline, dim)

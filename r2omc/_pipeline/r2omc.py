@@ -2,23 +2,24 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.random as jr
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
+from .._backend.compiling import bounded_jit
 from .._backend.execution import is_tracing
 from .._backend.keys import from_words, key_words
+from .._backend.promotion import standard_promotion
 from .._distance import AbstractDistance, ScaledEuclidean
 from .._errors import ModelError, SettingError, check_count, check_range
 from .._mask import AbstractMask, DependenceMask
 from .._optimizer.base import AbstractOptimizer
 from .._optimizer.levenberg_marquardt import LevenbergMarquardt
-from .._posterior.diagnostics import check
+from .._posterior.diagnostics import check, warn_of_doubts
 from .._posterior.posterior import Posterior, Record
 from .._prior.base import AbstractPrior
 from .._prior.convert import as_prior
@@ -29,12 +30,13 @@ from .._proposal.tempered import TemperedProposal
 from .._region.base import AbstractRegionBuilder
 from .._region.builders import JacobianEllipsoid
 from .._simulator import AbstractSimulator, as_simulator
+from .._types import SimulatorFn, Words, checks_arguments
 from .._weighter.automatic import AutoWeighter
 from .._weighter.base import AbstractWeighter
 from . import algorithm
 from .memory import check_memory
 from .paper import paper
-from .running import infer
+from .parts import AbstractPipeline
 
 _KINDS = {
     "distance": AbstractDistance,
@@ -46,7 +48,7 @@ _KINDS = {
 }
 
 
-class R2OMC(eqx.Module):
+class R2OMC(AbstractPipeline):
     """Infers a simulator's parameters from observations. Nothing needs tuning.
 
     Args:
@@ -69,6 +71,9 @@ class R2OMC(eqx.Module):
         max_memory: In gigabytes. A request estimated to need more is refused.
         mesh: A `jax.sharding.Mesh` across which seeds and particles are split.
         progress: Whether to print progress, compilation included, to standard error.
+        max_simulations: The most simulations that may be spent on learning a density,
+            where the likelihood cannot be read from the simulator.
+        quiet: Whether to leave out the notice that a call will take long.
     """
 
     simulator: AbstractSimulator
@@ -79,7 +84,7 @@ class R2OMC(eqx.Module):
     region_builder: AbstractRegionBuilder
     proposal: AbstractProposal
     weighter: AbstractWeighter
-    key: Array
+    key: Words
     num_seeds: int | None = eqx.field(static=True)
     allow_missing: bool = eqx.field(static=True)
     unconstrained: bool = eqx.field(static=True)
@@ -87,26 +92,32 @@ class R2OMC(eqx.Module):
     max_memory: float = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
+    max_simulations: int | None = eqx.field(static=True)
+    quiet: bool = eqx.field(static=True)
 
+    @checks_arguments
+    @standard_promotion
     def __init__(
         self,
-        simulator: Any,
-        prior: Any,
+        simulator: AbstractSimulator | SimulatorFn,
+        prior: AbstractPrior | PyTree,
         *,
-        distance: Any = None,
-        mask: Any = None,
-        optimizer: Any = None,
-        region_builder: Any = None,
-        proposal: Any = None,
-        weighter: Any = None,
-        num_seeds: Any = None,
-        allow_missing: Any = False,
-        key: Any = None,
-        unconstrained: Any = True,
-        chunk_size: Any = None,
-        max_memory: Any = 16.0,
-        mesh: Any = None,
-        progress: Any = False,
+        distance: AbstractDistance | None = None,
+        mask: AbstractMask | None = None,
+        optimizer: AbstractOptimizer | None = None,
+        region_builder: AbstractRegionBuilder | None = None,
+        proposal: AbstractProposal | None = None,
+        weighter: AbstractWeighter | None = None,
+        num_seeds: int | None = None,
+        allow_missing: bool = False,
+        key: PRNGKeyArray | None = None,
+        unconstrained: bool = True,
+        chunk_size: int | None = None,
+        max_memory: float = 16.0,
+        mesh: Mesh | None = None,
+        progress: bool = False,
+        max_simulations: int | None = None,
+        quiet: bool = False,
     ):
         self.prior = as_prior(prior)
         self.simulator = as_simulator(simulator)
@@ -124,6 +135,7 @@ class R2OMC(eqx.Module):
         self.num_seeds, self.chunk_size = num_seeds, chunk_size
         self.allow_missing, self.unconstrained = allow_missing, unconstrained
         self.max_memory, self.mesh, self.progress = max_memory, mesh, progress
+        self.max_simulations, self.quiet = max_simulations, quiet
 
         for name, kind in _KINDS.items():
             if not isinstance(value := getattr(self, name), kind):
@@ -131,13 +143,15 @@ class R2OMC(eqx.Module):
                     f"`{name}` must be an instance of a subclass of r2omc.{kind.__name__}, "
                     f"but is {value!r:.80}."
                 )
-        for name in ("allow_missing", "unconstrained", "progress"):
+        for name in ("allow_missing", "unconstrained", "progress", "quiet"):
             if not isinstance(value := getattr(self, name), bool):
                 raise SettingError(f"`{name}` must be True or False, but is {value!r}.")
         if num_seeds is not None:
             check_count("num_seeds", num_seeds, least=2)
         if chunk_size is not None:
             check_count("chunk_size", chunk_size)
+        if max_simulations is not None:
+            check_count("max_simulations", max_simulations)
         check_range("max_memory", max_memory)
         if mesh is not None and not isinstance(mesh, Mesh):
             raise SettingError(
@@ -147,11 +161,23 @@ class R2OMC(eqx.Module):
 
     paper = classmethod(paper)
 
-    def __call__(self, observed: Any, *, key: Any = None) -> Posterior:
+    @checks_arguments
+    @standard_promotion
+    def __call__(
+        self, observed: PyTree[ArrayLike], *, key: PRNGKeyArray | None = None
+    ) -> Posterior:
         """The posterior, given one output or a leading axis of independent ones."""
         return self._infer(observed, key, None)
 
-    def update(self, posterior: Any, observed: Any, *, key: Any = None) -> Posterior:
+    @checks_arguments
+    @standard_promotion
+    def update(
+        self,
+        posterior: Posterior,
+        observed: PyTree[ArrayLike],
+        *,
+        key: PRNGKeyArray | None = None,
+    ) -> Posterior:
         """The posterior given more observations. Only the new ones are optimised."""
         if not isinstance(posterior, Posterior) or posterior.log_weights.ndim > 1:
             raise SettingError(
@@ -165,11 +191,15 @@ class R2OMC(eqx.Module):
             )
         return self._infer(observed, key, posterior._record)
 
-    def compute_mask(self, *, key: Any = None) -> PyTree:
+    @checks_arguments
+    @standard_promotion
+    def compute_mask(self, *, key: PRNGKeyArray | None = None) -> PyTree:
         """The mask, which needs no data, in the structure of one output."""
         return _mask(self._converted(), self._words(key))
 
-    def predict(self, posterior: Posterior, key: Any, count: int) -> PyTree:
+    @checks_arguments
+    @standard_promotion
+    def predict(self, posterior: Posterior, key: PRNGKeyArray, count: int) -> PyTree:
         """`count` outputs from the posterior predictive distribution."""
         words = key_words(key)
         return _simulate(
@@ -184,11 +214,11 @@ class R2OMC(eqx.Module):
             return self
         return dataclasses.replace(self)
 
-    def _words(self, key: Any) -> Array:
+    def _words(self, key: object) -> Words:
         return key_words(self.key if key is None else key)
 
     def _read(
-        self, observed: Any, earlier: Record | None = None
+        self, observed: object, earlier: Record | None = None
     ) -> tuple["R2OMC", PyTree]:
         pipeline = self._converted()
         shapes = output_shapes(pipeline.simulator, pipeline.prior)
@@ -200,20 +230,30 @@ class R2OMC(eqx.Module):
         check_memory(pipeline, count, outputs)
         return pipeline, data
 
-    def _infer(self, observed: Any, key: Any, earlier: Record | None) -> Posterior:
+    def _infer(
+        self, observed: object, key: object, earlier: Record | None
+    ) -> Posterior:
         pipeline, data = self._read(observed, earlier)
-        return infer(pipeline, data, self._words(key), earlier)
+        if is_tracing():
+            return _traced_once(pipeline, data, self._words(key), earlier)
+        posterior = algorithm.infer(pipeline, data, self._words(key), earlier)
+        warn_of_doubts(posterior.diagnostics)
+        return posterior
 
 
-@eqx.filter_jit
-def _mask(pipeline: R2OMC, words: Array) -> PyTree:
+# Otherwise each call under a bare `vmap` or `grad` would be traced again, and run op by op.
+_traced_once = bounded_jit(algorithm.infer)
+
+
+@bounded_jit
+def _mask(pipeline: R2OMC, words: Words) -> PyTree:
     model = algorithm.prepare(pipeline, words)
     return model.structured(algorithm.find_mask(pipeline, model, words)[1])
 
 
-@eqx.filter_jit
+@bounded_jit
 def _simulate(
-    simulator: AbstractSimulator, draws: PyTree, words: Array, count: int
+    simulator: AbstractSimulator, draws: PyTree, words: Words, count: int
 ) -> PyTree:
     # Flipped, so that the simulations do not share their bits with the choice of draws.
     keys = jr.split(from_words(~words), count)

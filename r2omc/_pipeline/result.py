@@ -4,36 +4,36 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
+from .._backend.compiling import compiled
 from .._numerics.selecting import take, where
 from .._numerics.statistics import log_total
 from .._posterior.density import Domain
 from .._posterior.diagnostics import Diagnostics
 from .._posterior.posterior import Posterior, Record, blank_if_failed
+from .._prior.base import AbstractPrior
 from .._problem import pilot
 from .._problem.model import Model, flatten
 from .._problem.stages import Population
 from .._status import Doubt, doubt_if, first_failure, judge_ess
-from .._types import LogWeights, Positions
-from .gradients import Solved
+from .._types import Observations
+from .gradients import Solved, attach_gradients
 
-_RESOLVED = (
-    16  # A posterior spanning fewer floating-point steps than this is distorted.
-)
+# A posterior spanning fewer floating-point steps than this is distorted.
+_RESOLVED = 16
 
 
 def padded(population: Population, size: int) -> Population:
-    """`size` particles, in which each without weight is a copy of the heaviest.
+    """`size` particles, in which each without weight is a copy of one with weight.
 
-    Shapes must not depend on which path ran, and a function of θ must be safe to
-    evaluate at every particle.
+    A function of θ must be safe to evaluate at every particle. Padding repeats the
+    particles in turn, so that it adds no spike to a histogram.
     """
-    log_weights = population.log_weights
-    log_weights = jnp.pad(
-        log_weights, (0, size - len(log_weights)), constant_values=-jnp.inf
-    )
-    index = where(log_weights > -jnp.inf, jnp.arange(size), log_weights.argmax())
+    log_weights, count = population.log_weights, len(population.log_weights)
+    index = where(log_weights > -jnp.inf, jnp.arange(count), log_weights.argmax())
+    index = jnp.resize(index, size)
+    log_weights = jnp.pad(log_weights, (0, size - count), constant_values=-jnp.inf)
     positions, words = take((population.positions, population.words), index)
     return dataclasses.replace(
         population,
@@ -71,19 +71,14 @@ def _diagnostics(solved: Solved, failure: Array, doubts: Array) -> Diagnostics:
     )
 
 
+@compiled(hot=False, precise=True)
 def assemble(
-    solved: Solved,
-    model: Model,
-    supports: PyTree,
-    observed: Array,
-    positions: Positions,
-    log_weights: LogWeights,
+    prior: AbstractPrior, model: Model, observed: Observations, solved: Solved
 ) -> Posterior:
-    problem, population, optima = (
-        solved.problem,
-        solved.population,
-        solved.regions.optima,
-    )
+    problem, optima = solved.problem, solved.regions.optima
+    population = padded(solved.population, len(solved.population.log_weights))
+    solved = dataclasses.replace(solved, population=population)
+    positions, log_weights = attach_gradients((model, observed), solved)
     total = log_total(log_weights)
     log_weights = log_weights - total
     positions, log_weights = model.execution.distribute((positions, log_weights))
@@ -114,7 +109,7 @@ def assemble(
         log_evidence=total + where(population.has_evidence, 0, jnp.nan),
         diagnostics=_diagnostics(solved, failure, doubts),
         _log_prior=log_prior,
-        _domain=Domain.of(supports),
+        _domain=Domain.of(prior.support()),
         _record=Record(
             jax.lax.stop_gradient(observed),
             seeds.words,

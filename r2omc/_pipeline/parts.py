@@ -1,0 +1,44 @@
+"""What the stages read of a pipeline."""
+
+import equinox as eqx
+from jax.sharding import Mesh
+
+from .._backend.execution import Execution
+from .._distance import AbstractDistance
+from .._mask import AbstractMask
+from .._optimizer.base import AbstractOptimizer
+from .._prior.base import AbstractPrior
+from .._proposal.base import AbstractProposal
+from .._region.base import AbstractRegionBuilder
+from .._simulator import AbstractSimulator
+from .._types import Words
+from .._weighter.base import AbstractWeighter
+
+
+class AbstractPipeline(eqx.Module):
+    """The components and the settings, which `R2OMC` describes."""
+
+    simulator: eqx.AbstractVar[AbstractSimulator]
+    prior: eqx.AbstractVar[AbstractPrior]
+    distance: eqx.AbstractVar[AbstractDistance]
+    mask: eqx.AbstractVar[AbstractMask]
+    optimizer: eqx.AbstractVar[AbstractOptimizer]
+    region_builder: eqx.AbstractVar[AbstractRegionBuilder]
+    proposal: eqx.AbstractVar[AbstractProposal]
+    weighter: eqx.AbstractVar[AbstractWeighter]
+    key: eqx.AbstractVar[Words]
+    num_seeds: eqx.AbstractVar[int | None]
+    allow_missing: eqx.AbstractVar[bool]
+    unconstrained: eqx.AbstractVar[bool]
+    chunk_size: eqx.AbstractVar[int | None]
+    max_memory: eqx.AbstractVar[float]
+    mesh: eqx.AbstractVar[Mesh | None]
+    progress: eqx.AbstractVar[bool]
+    max_simulations: eqx.AbstractVar[int | None]
+    quiet: eqx.AbstractVar[bool]
+
+    @property
+    def _execution(self) -> Execution:
+        return Execution(
+            self.chunk_size, self.mesh, self.progress, self.max_simulations, self.quiet
+        )
