@@ -1,12 +1,11 @@
 """The values that one stage of the pipeline hands to the next."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PRNGKeyArray, UInt32
 
 from .._backend.keys import from_words
 from .._numerics.selecting import take, where
@@ -125,15 +124,15 @@ class Regions(eqx.Module):
         return log_total(terms) - jnp.log(self.kept.sum())
 
 
-def as_count(value: Any) -> Count:
+def as_count(value: ArrayLike) -> Count:
     return jnp.asarray(value, jnp.int32)
 
 
-def as_scalar(value: Any) -> Scalar:
+def as_scalar(value: ArrayLike) -> Scalar:
     return jnp.asarray(value, float)
 
 
-def _as_flag(value: Any) -> Flag:
+def _as_flag(value: ArrayLike) -> Flag:
     return jnp.asarray(value, bool)
 
 
@@ -161,6 +160,7 @@ class Population(eqx.Module):
         words: The bits of the key that each position was weighted with.
         ess: The effective sample size, allowing for related particles.
         unfinished: Whether the proposal should refine; `None` if it never does.
+        hidden: Each position's hidden draws, if they were sampled together with it.
     """
 
     positions: Positions
@@ -170,3 +170,4 @@ class Population(eqx.Module):
     report: Report = eqx.field(default_factory=Report)
     unfinished: Flag | None = None
     has_evidence: Flag = eqx.field(converter=_as_flag, default=True)
+    hidden: Float[Array, "particles hidden"] | None = None

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -17,9 +18,9 @@ from .._types import Count
 
 _STEPS = 8  # A fit that only proposes need not converge.
 _CANDIDATES = 32  # Few enough that first centres are rarely outliers.
-_BORROWING = (
-    1.2  # A component with dim^1.5 times this many points has no shape of its own.
-)
+_BORROWING = 1.2  # With dim^1.5 times this many points, a component has no own shape.
+# The cover's weight, and its scale less one times dim: a wider one would rarely hit.
+_COVER_SHARE, _COVER_WIDENING = 0.1, 2.0
 _JITTER = 1e-5  # Relative; keeps a covariance positive in single precision.
 
 
@@ -85,13 +86,16 @@ def _maximise(points: Array, shares: Array) -> Mixture:
     means, counts = sums[:, :dim] / (sums[:, dim:] + _JITTER), sums[:, dim:, None]
     centred = laid_out(points.T) - means[:, :, None]
     scatter = outer_sums(centred * shares[:, None], centred) / (counts + _JITTER)
-    # A component with few points borrows its shape from the others, but not its size:
-    # a narrow mode must stay narrow beside a wide one.
-    sizes = jnp.trace(scatter, axis1=1, axis2=2)[:, None, None] + _JITTER**3
+    # A component with few points borrows its correlations from the others, but not its
+    # scales: a narrow mode, or the neck of a funnel, must stay narrow beside a wide one.
+    variances = jnp.diagonal(scatter, axis1=1, axis2=2) + _JITTER**3
+    sizes = jnp.sqrt(variances[:, None] * variances[:, :, None])
     shape = (counts / count * scatter / sizes).sum(axis=0)
     borrowed = jnp.minimum(1, (_BORROWING * dim**1.5 / counts) ** 2)
     covariance = (1 - borrowed) * scatter + borrowed * sizes * shape
-    covariance += _JITTER * jnp.eye(dim) * (covariance + _JITTER * sizes)
+    covariance += (
+        _JITTER * jnp.eye(dim) * (sizes + _JITTER * variances.sum(1)[:, None, None])
+    )
     factors = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
     factors = finite_or(factors, jnp.eye(dim))
     return Mixture(jnp.log(counts / count).ravel(), means, factors, _inverse(factors))
@@ -106,13 +110,28 @@ def _nearest(points: Array, centres: Array, used: Count | None) -> Array:
     return (index == gaps.argmin(axis=0)).astype(points.dtype)
 
 
+def _with_cover(fitted: Mixture) -> Mixture:
+    """For whitened points."""
+    dim = fitted.means.shape[1]
+    identity, log_share = jnp.eye(dim), jnp.array(math.log(_COVER_SHARE))
+    cover = Mixture(log_share, jnp.zeros(dim), identity, identity)
+    cover = cover.widened(1 + _COVER_WIDENING / dim)
+    rest = replace(fitted, log_weights=fitted.log_weights + math.log1p(-_COVER_SHARE))
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), rest, cover)
+
+
 def fit_mixture(
     points: Float[Array, "n params"],
     size: int,
     used: Count | None = None,
     steps: int = _STEPS,
+    covered: bool = False,
 ) -> Mixture:
-    """Fit `size` components, of which only the first `used` get any weight."""
+    """Fit `size` components, of which only the first `used` get any weight.
+
+    If `covered`, one more component comes last, and is wider than all the points. The
+    others each span a small part of them, and propose almost nothing beyond their edge.
+    """
     count, dim = points.shape
     origin = points[0] + (points - points[0]).mean(axis=0)
     centred = points - origin
@@ -137,6 +156,8 @@ def fit_mixture(
     blank = Mixture(jnp.zeros(size), jnp.zeros((size, dim)), square, square)
     shares = _nearest(scaled, centres, used)
     fitted, _ = jax.lax.fori_loop(0, steps, step, (blank, shares))
+    if covered:
+        fitted = _with_cover(fitted)
     return Mixture(
         fitted.log_weights,
         origin + fitted.means @ frame.T,

@@ -16,14 +16,17 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._backend.storing import keep
 from .._numerics.selecting import where
 from .._numerics.statistics import finite_or
-from .._types import Flag, LogWeights, Positions, Scalar
+from .._types import LogWeights, Positions, Scalar
 from .mixture import Mixture, fit_mixture
 from .student import StudentMixture
 
 _FREEDOM = 3  # Degrees of freedom beyond the dimension.
 _STEP_RANGE = 4  # Local steps lie within this factor of their tuned size.
-_LOCAL_ACCEPTANCE = 0.35
-_JUMP_SHARES = (0.3, 0.9)  # Jumps take more of the moves the more often they succeed.
+_STEPS, _LONGEST_STEP = (1e-3, 0.5), 0.95  # Bounds on that size, and on a local step.
+# Local steps aim at the floor plus a multiple of the jumps' acceptance, up to the most.
+_LOCAL_FLOOR, _LOCAL_GAIN, _LOCAL_ACCEPTANCE = 0.15, 1.0, 0.3
+# Jumps take a share of the moves in proportion to their success, within these bounds.
+_JUMP_GAIN, _JUMP_SHARES = 3.0, (0.3, 0.9)
 
 
 def num_components(dim: int) -> int:
@@ -83,7 +86,8 @@ def _halves(values: Array) -> Array:
 def fit_halves(positions: Positions) -> Mixture:
     """For each half of the particles, a mixture fitted to the other."""
     size = num_components(positions.shape[1])
-    return jax.vmap(lambda half: fit_mixture(half, size))(_halves(positions)[::-1])
+    others = _halves(positions)[::-1]
+    return jax.vmap(lambda half: fit_mixture(half, size, covered=True))(others)
 
 
 def log_probs(mixtures: StudentMixture, positions: Positions) -> LogWeights:
@@ -95,14 +99,15 @@ class Move(eqx.Module):
     """Proposed positions.
 
     Attributes:
-        threshold: What the gain in log density, less the new position's `log_probs`,
-            must exceed for acceptance.
-        memory: The correlation of each proposal with the position it came from.
+        jump: Whether each is independent of the position it came from.
+        log_proposal_before: The mixture's log density at those positions.
+        luck: A uniform draw to accept by.
     """
 
     positions: Positions
-    threshold: LogWeights
-    memory: Float[Array, " particles"]
+    jump: Bool[Array, " particles"]
+    log_proposal_before: LogWeights
+    luck: Float[Array, " particles"]
 
 
 class Kernel(eqx.Module):
@@ -113,13 +118,13 @@ class Kernel(eqx.Module):
 
     @classmethod
     def untuned(cls) -> "Kernel":
-        return cls(jnp.array(_JUMP_SHARES[1], float), jnp.array(0.5, float))
+        return cls(jnp.array(_JUMP_SHARES[1], float), jnp.array(_STEPS[1], float))
 
     def propose(
         self,
         mixtures: StudentMixture,
         old: Positions,
-        only_jumps: Flag,
+        must_jump: Bool[Array, " particles"],
         key: PRNGKeyArray,
     ) -> Move:
         (count, dim), freedom = old.shape, mixtures.freedom
@@ -127,23 +132,22 @@ class Kernel(eqx.Module):
         uniform = keep(jr.uniform(key, (rows, count)) + least)  # Neither zero nor one.
         (choice, size, pick, luck), level, rest = jnp.split(uniform, [4, 5 + dim])
         normal = keep(math.sqrt(2) * jax.lax.erf_inv(2 * level - 1))
-        jump = only_jumps | (choice < self.jumps)
+        jump = must_jump | (choice < self.jumps)
         # Local steps vary, because one size does not suit both ends of a funnel.
         steps = self.step * jnp.exp(math.log(_STEP_RANGE) * (1 - 2 * size))
-        steps = keep(where(jump, 1, jnp.minimum(steps, 0.95)))
+        steps = keep(where(jump, 1, jnp.minimum(steps, _LONGEST_STEP)))
         chi_squared = _chi_squared(freedom + dim * ~jump, rest, normal[0])
         dice = jax.tree.map(_halves, _Dice(steps, pick, chi_squared, normal[1:].T))
         new, before = keep(jax.vmap(_propose)(mixtures, _halves(old), dice))
-        # A local step stays with its component, which is part of what it remembers.
-        memory = where(jump, 0, (1 + jnp.sqrt(1 - steps**2)) / 2)
-        return Move(new.reshape(count, dim), jnp.log(luck) - before.ravel(), memory)
+        return Move(new.reshape(count, dim), jump, before.ravel(), luck)
 
-    def tuned(self, move: Move, accepted: Bool[Array, " particles"]) -> "Kernel":
-        local = move.memory > 0
-        kinds = jnp.stack([~local & accepted, local & accepted, ~local, local])
-        counts = kinds.sum(axis=1)
+    def tuned(
+        self, jump: Bool[Array, " particles"], accepted: Bool[Array, " particles"]
+    ) -> "Kernel":
+        counts = jnp.stack([jump & accepted, ~jump & accepted, jump, ~jump]).sum(axis=1)
         jump_rate, local_rate = counts[:2] / counts[2:]
-        step = self.step * jnp.exp(finite_or(local_rate - _LOCAL_ACCEPTANCE, 0))
-        return Kernel(
-            jnp.clip(1.5 * jump_rate, *_JUMP_SHARES), jnp.clip(step, 1e-3, 0.5)
-        )
+        # A noisy likelihood refuses even the shortest step, so shrinking would not end.
+        aim = jnp.minimum(_LOCAL_ACCEPTANCE, _LOCAL_FLOOR + _LOCAL_GAIN * jump_rate)
+        step = self.step * jnp.exp(finite_or(local_rate - aim, 0))
+        jumps = jnp.clip(_JUMP_GAIN * jump_rate, *_JUMP_SHARES)
+        return Kernel(jumps, jnp.clip(step, *_STEPS))

@@ -1,290 +1,322 @@
-"""Sequential Monte Carlo from a mixture fitted to given points, to a target density.
+"""Sequential Monte Carlo, from a guess at the posterior to the posterior itself.
 
-Stage by stage the particles follow reference^(1 - β) × target^β. Each stage raises β as
-far as halves the ESS, resamples, and moves the particles until they have forgotten where
-they were. If the moves shift the population as a whole, it had not settled, and the next
-stage keeps β as it is. So it does, once, if copies of a particle are stuck at β = 1.
+The particles follow reference^(1 - β) × target^β, where the reference is a mixture fitted
+to some starting points, blended with the prior. Each stage raises β as far as halves the
+effective sample size, resamples, and moves the particles with a mixture fitted to them.
 
-Two stages come before these, inside the same loop so that the likelihood is compiled only
-once. One tries to reach the target by reweighting the particles of an earlier round, and
-the other draws from the reference.
+Weights cannot show mass where there is no particle. So particles that start too close
+together reach β = 1 too close together, with a healthy ESS. They are therefore moved in
+sweeps, each long enough to forget where it began, until a sweep changes nothing.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from .._backend.storing import beside, keep
+from .._backend.execution import Execution
 from .._numerics.selecting import select, take, where
-from .._numerics.statistics import effective_size, finite_or, log_total, resample
-from .._problem.model import Model
+from .._numerics.statistics import effective_size, finite_or, resample
 from .._problem.stages import Population, Report
 from .._status import Doubt, Failure, doubt_if, first_failure
-from .._types import Count, Flag, LogWeights, Positions, Scalar
-from .mixture import Mixture
+from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
+from .evidence import Bridge
+from .mixing import Origin, has_drifted, influx, redundancy
+from .mixture import fit_mixture
 from .moves import Kernel, fit_halves, heavy_tailed, log_probs, num_components
 from .student import StudentMixture
 
-# From positions and the bits of their keys, to log likelihoods and three totals of cost.
-Target = Callable[[Positions, Array], tuple[LogWeights, Float[Array, " 3"]]]
+Words = UInt32[Array, "particles 2"]
+Cost = Float[Array, " 3"]  # Simulator runs, inversions, and those that converged.
 
-GROUP = 16  # Particles that share a key, so that its random draws are made only once.
-_REWEIGHT, _DRAW = -1, 0
-_PRIOR_STRIDE = 16  # One first draw in this many is from the prior, in case of a miss.
+_PRIOR_STRIDE = 4  # One first draw in this many is from the prior: starts can mislead.
 _WIDENING = 0.6  # The reference's scale is 1 + this / √dim times the fitted one.
-_ESS_KEPT, _ESS_REWEIGHTED = 0.5, 0.6
-_HEAVIEST = 12  # In mean weights. One heavy outlier spoils the spread, but not the ESS.
-_SMALLEST_LOG_STEP, _BISECTIONS = -80.0, 14
-# Moves stop at this mean memory and this redundancy, or else at this number of moves.
-_MIXING, _FINAL_MIXING = (0.35, 1.5, 24), (0.1, 1.15, 64)
-_DRIFT = 3  # Standard errors.
-_STUCK = 1.5  # A final redundancy that is worth one more stage, with a new mixture.
+_FEWEST_POSSIBLE = 1 / 16  # First draws go on until this share of them is possible.
+_ESS_KEPT = 0.5  # The usual compromise between many stages and noisy ones.
+_SMALLEST_LOG_STEP, _BISECTIONS = -80.0, 12  # Enough for log likelihoods of -1e35.
+_MEMORY, _FINAL_MEMORY = 0.5, 0.12  # Correlations with the origin at which moves stop.
+_STAGE_MOVES = 16  # After this many, a new mixture helps more than another move.
+_SWEEP_MOVES, _FINAL_MOVES = 128, 256  # The most in one sweep, and in all of them.
+_WATCHED = 0.4  # The least share of the moves at β = 1 that the last sweep must hold.
+_SLOW_MEMORY = (
+    0.5  # A sweep that remembers more cannot show that the particles settled.
+)
 _TOO_REDUNDANT = 8  # Particles for each effective one, at which to warn.
+# Reweighting stands if it keeps this share of the ESS, and no weight exceeds this many
+# mean weights: one heavy outlier spoils the spread, but not the ESS.
+_ESS_REWEIGHTED, _HEAVIEST = 0.6, 12
 
 
-class _Particles(eqx.Module):
+class Particles(eqx.Module):
+    """Positions, the bits of the keys they were evaluated with, and log densities."""
+
     positions: Positions
-    words: UInt32[Array, "particles 2"]
+    words: Words
     log_target: LogWeights
     log_reference: LogWeights
 
-    def gains(self) -> LogWeights:
-        return finite_or(self.log_target - self.log_reference, -jnp.inf)
+    @property
+    def possible(self) -> Array:
+        return self.log_target > -jnp.inf
+
+
+class Target(eqx.Module):
+    """Prior × likelihood.
+
+    Attributes:
+        log_likelihood: For all particles at once, from their positions and a key. It
+            may be the log of an unbiased estimate. It also returns the bits of the key
+            that each particle used, and the cost.
+    """
+
+    log_prior: Callable[[Position], Scalar]
+    log_likelihood: Callable[[Positions, PRNGKeyArray], tuple[LogWeights, Words, Cost]]
+    prior_draws: Float[Array, "draws params"]
 
 
 class _State(eqx.Module):
-    particles: _Particles
-    reference: Mixture  # Once for each half of the particles.
-    kernel: Kernel
+    particles: Particles
     beta: Scalar
-    log_evidence: Scalar
-    family: Int[Array, " particles"]  # Shared by the copies of one ancestor.
-    memory: Float[Array, " particles"]  # The correlation with that ancestor.
-    redundancy: Scalar  # Particles for each effective one.
+    mixtures: StudentMixture  # One for each half of the particles.
+    kernel: Kernel
+    origin: Origin  # Where the current sweep began.
+    memory: Scalar
+    influx: Float[Array, " particles"]
+    bridge: Bridge
     settled: Flag
     stage: Count
-    cost: Float[Array, " 3"]
+    sweep_moves: Count
+    final_moves: Count
+    cost: Cost
 
 
-class _Fixed(eqx.Module):
-    """What the moves of one stage share. It is made outside their optimised loop."""
+def _start(starts: Positions) -> tuple[_State, StudentMixture]:
+    """Particles that have yet to be drawn, and the fitted part of the reference."""
+    count, dim = starts.shape
+    fitted = fit_mixture(starts[: count // 2], num_components(dim), covered=True)
+    fitted = heavy_tailed(fitted.widened(1 + _WIDENING / math.sqrt(dim)))
+    nowhere, zero = jnp.full(count, -jnp.inf, float), jnp.zeros((), jnp.int32)
+    state = _State(
+        particles=Particles(starts, jnp.zeros((count, 2), jnp.uint32), *[nowhere] * 2),
+        beta=jnp.zeros(()),
+        mixtures=jax.tree.map(lambda x: jnp.stack([x, x]), fitted),
+        kernel=Kernel.untuned(),
+        origin=Origin.unknown(count, dim),
+        memory=jnp.ones(()),
+        influx=jnp.zeros(count),
+        bridge=Bridge.empty(),
+        settled=jnp.array(False),
+        stage=zero,
+        sweep_moves=zero,
+        final_moves=zero,
+        cost=jnp.zeros(3),
+    )
+    return state, fitted
 
-    proposal: StudentMixture
-    both: StudentMixture  # The proposal and the reference, for one set of kernels.
-    opening: Flag
-    is_given: Bool[Array, " particles"]
-    given: Positions  # In place of a proposal.
 
-    @classmethod
-    def of(cls, model: Model, state: _State, mixtures: Mixture) -> "_Fixed":
-        pair = jax.tree.map(lambda *x: jnp.stack(x), mixtures, state.reference)
-        both, current = heavy_tailed(pair), state.particles.positions
-        opening, reweight = state.stage <= _DRAW, state.stage == _REWEIGHT
-        draw, place = np.divmod(np.arange(len(current)), _PRIOR_STRIDE)
-        from_prior = model.prior_draws[draw % len(model.prior_draws)]
-        is_given = reweight | (opening & (place == 0))
-        given = where(reweight, current, from_prior)
-        return cls(take(both, 0), both, opening, is_given, given)
-
-
-def _next_step(gains: LogWeights, remaining: Scalar) -> Scalar:
-    aim, gains = _ESS_KEPT * jnp.isfinite(gains).sum(), gains - gains.max()
+def _reweight(particles: Particles, beta: Scalar) -> tuple[LogWeights, Scalar]:
+    """The highest β that keeps enough of the ESS, and the weights that lead there."""
+    gains = finite_or(particles.log_target - particles.log_reference, -jnp.inf)
+    aim, gains = _ESS_KEPT * particles.possible.sum(), gains - gains.max()
 
     def bisect(index: Count, ends: Array) -> Array:
-        middle = where(index == 0, ends[1], (ends[0] + ends[1]) / 2)
-        weights = keep(jnp.exp(jnp.exp(middle) * gains))
-        enough = weights.sum() ** 2 >= aim * (weights**2).sum()
-        return where(enough == jnp.array([True, False]), middle, ends)
+        middle = where(index == 0, ends[1], ends.mean())
+        enough = effective_size(jnp.exp(middle) * gains) >= aim
+        return where(enough == np.array([True, False]), middle, ends)
 
-    top = jnp.log(remaining)
-    low, _ = jax.lax.fori_loop(
-        0, _BISECTIONS, bisect, top + jnp.array([_SMALLEST_LOG_STEP, 0])
-    )
-    return where(low == top, remaining, jnp.exp(low))
-
-
-def _mix_with_prior(log_fitted: LogWeights, log_prior: LogWeights) -> LogWeights:
-    fitted = log_fitted + math.log(_PRIOR_STRIDE - 1)
-    total = 1 + jnp.exp(-jnp.abs(fitted - log_prior))
-    return jnp.maximum(fitted, log_prior) + jnp.log(total / _PRIOR_STRIDE)
+    whole = jnp.log1p(-beta)
+    ends = whole + jnp.array([_SMALLEST_LOG_STEP, 0])
+    log_step = jax.lax.fori_loop(0, _BISECTIONS, bisect, ends)[0]
+    step = jnp.exp(log_step)
+    return step * gains, where(log_step == whole, 1, beta + step)
 
 
 def _move(
-    target: Target, model: Model, fixed: _Fixed, state: _State, key: PRNGKeyArray
+    target: Target, fitted: StudentMixture, state: _State, key: PRNGKeyArray
 ) -> _State:
-    old, opening = state.particles, fixed.opening
-    count = len(old.positions)
-    move_key, word_key = jr.split(key)
-    move = state.kernel.propose(fixed.proposal, old.positions, opening, move_key)
-    positions = select(fixed.is_given, fixed.given, move.positions)
+    """One Metropolis step. An impossible particle is drawn afresh from the reference."""
+    old, beta = state.particles, state.beta
+    move_key, likelihood_key = jr.split(key)
+    move = state.kernel.propose(state.mixtures, old.positions, ~old.possible, move_key)
+    draw, place = np.divmod(np.arange(len(old.positions)), _PRIOR_STRIDE)
+    draw = (draw + state.sweep_moves * (draw[-1] + 1)) % len(target.prior_draws)
+    from_prior = ~old.possible & (place == 0)
+    positions = select(from_prior, target.prior_draws[draw], move.positions)
 
-    words = keep(jr.bits(word_key, (count // GROUP, 2), jnp.uint32))
-    positions, words = keep(positions), jnp.repeat(words, GROUP, axis=0)
-    log_likelihood, cost = target(positions, words)
-    log_prior = jax.vmap(model.log_prior)(positions)
-    log_proposal, log_fitted = jax.vmap(log_probs, (0, None))(fixed.both, positions)
-    log_reference = beside(_mix_with_prior, log_fitted, log_prior)
+    log_prior = jax.vmap(target.log_prior)(positions)
+    log_likelihood, words, cost = target.log_likelihood(positions, likelihood_key)
     log_target = finite_or(log_prior + log_likelihood, -jnp.inf)
-    gain = state.beta * (log_target - old.log_target)
-    gain += (1 - state.beta) * (log_reference - old.log_reference)
-    accepted = keep(opening | (gain - log_proposal > move.threshold))
-
-    # Kin correlate by the product of their memories.
-    memory = state.memory * where(accepted, move.memory, 1)
-    kin = jax.ops.segment_sum(memory, state.family, count)
-    return dataclasses.replace(
-        state,
-        particles=select(
-            accepted, _Particles(positions, words, log_target, log_reference), old
+    log_reference = jax.lax.cond(
+        beta < 1,
+        lambda: jnp.logaddexp(
+            fitted.log_prob(positions) + math.log(_PRIOR_STRIDE - 1), log_prior
         ),
-        kernel=state.kernel.tuned(move, accepted),
-        memory=memory,
-        redundancy=1 + (kin**2 - memory**2).mean(),
+        lambda: old.log_reference,
+    )
+    log_proposal = log_probs(state.mixtures, positions)
+    log_ratio = beta * (log_target - old.log_target)
+    log_ratio += (1 - beta) * (log_reference - old.log_reference)
+    log_ratio += move.log_proposal_before - log_proposal
+    accepted = ~old.possible | (jnp.log(move.luck) < log_ratio)
+
+    before, after = old.log_target - move.log_proposal_before, log_target - log_proposal
+    new = select(accepted, Particles(positions, words, log_target, log_reference), old)
+    return replace(
+        state,
+        particles=new,
+        kernel=state.kernel.tuned(move.jump, accepted),
+        memory=state.origin.memory(new.positions),
+        influx=state.influx + where(accepted, influx(before, after), 0),
+        bridge=state.bridge.add(before, after, move.jump),
+        sweep_moves=state.sweep_moves + 1,
+        final_moves=state.final_moves + (beta == 1),
         cost=state.cost + cost,
     )
 
 
-def _families(state: _State) -> Array:
-    """A particle that has not got away from its family stays in it."""
-    count, near = len(state.family), state.memory > 0.5
-    index = jnp.arange(count)
-    eldest = jax.ops.segment_min(where(near, index, count), state.family, count)
-    return where(near, eldest[state.family], index)
+def _has_forgotten(state: _State) -> Flag:
+    chance = 2 / math.sqrt(len(state.particles.positions))
+    return state.memory < where(state.beta == 1, _FINAL_MEMORY, _MEMORY) + chance
 
 
-def _stage(
-    target: Target,
-    model: Model,
-    earlier: Population,
-    state: _State,
-    key: PRNGKeyArray,
+def _is_watched(state: _State) -> Flag:
+    """Particles that were slow to settle may still be creeping, and need a long sweep."""
+    return state.sweep_moves >= _WATCHED * state.final_moves
+
+
+def _mix(
+    target: Target, fitted: StudentMixture, state: _State, key: PRNGKeyArray
 ) -> _State:
-    count, dim = state.particles.positions.shape
-    gains, opening = state.particles.gains(), state.stage <= _DRAW
-    step = where(opening | ~state.settled, 0, _next_step(gains, 1 - state.beta))
-    log_weights = where(jnp.isfinite(gains), step * gains, -jnp.inf)
-    beta = where(step == 1 - state.beta, 1, state.beta + step)
-    arrived = (beta == 1) & (state.beta < 1)
-    parents = resample(where(opening, earlier.log_weights, log_weights), count, key)
-    parents = where(state.stage == _REWEIGHT, jnp.arange(count), parents)
-    particles = take(state.particles, parents)
-
-    mixtures = fit_halves(particles.positions)
-    widened = take(mixtures, jnp.zeros(2, int)).widened(1 + _WIDENING / math.sqrt(dim))
-    mixtures = select(opening, widened, mixtures)
-    log_ratio = where(opening, 0, log_total(log_weights) - math.log(count))
-    state = dataclasses.replace(
-        state,
-        particles=particles,
-        reference=select(opening, widened, state.reference),
-        beta=beta,
-        log_evidence=state.log_evidence + log_ratio,
-        family=_families(state)[parents],
-        memory=jnp.ones(count),
-    )
-    fixed = _Fixed.of(model, state, mixtures)
-    limits = where(beta == 1, jnp.array(_FINAL_MIXING), jnp.array(_MIXING))
+    """Move the particles until they forget their origin, and see if they have settled."""
 
     def unmixed(carry: tuple[_State, Count]) -> Flag:
         state, moves = carry
-        needed = (state.memory.mean() > limits[0]) | (state.redundancy > limits[1])
-        return needed & (state.log_evidence > -jnp.inf) & (moves < limits[2])
+        scarce = state.particles.possible.mean() < _FEWEST_POSSIBLE
+        # A sweep's first stage is kept short, since spreading particles need new mixtures.
+        watching = (state.sweep_moves > moves) & ~_is_watched(state)
+        return (scarce | watching | ~_has_forgotten(state)) & (moves < _STAGE_MOVES)
 
     def move(carry: tuple[_State, Count]) -> tuple[_State, Count]:
         state, moves = carry
-        return _move(target, model, fixed, state, jr.fold_in(key, moves)), moves + 1
+        return _move(target, fitted, state, jr.fold_in(key, moves)), moves + 1
 
     state, _ = jax.lax.while_loop(unmixed, move, (state, jnp.zeros((), jnp.int32)))
-    change = state.particles.gains() - particles.gains()
-    drifted = change.sum() ** 2 > _DRIFT**2 * (change**2).sum()
-    stuck = arrived & (state.redundancy > _STUCK)
-    model.execution.report("tempering: stage {:.0f}, β = {:.3g}", state.stage, beta)
-    return dataclasses.replace(
-        state, settled=opening | ~(drifted | stuck), stage=state.stage + 1
+    now = state.particles
+    drifted = has_drifted(state.origin, now.positions, now.log_target, state.influx)
+    return replace(state, settled=(state.beta == 1) & ~drifted)
+
+
+def _is_finished(state: _State, max_stages: int) -> Flag:
+    # Memory fades geometrically at best, so a sweep that is behind will not catch up.
+    behind = state.memory > _FINAL_MEMORY ** (state.sweep_moves / _SWEEP_MOVES)
+    over = state.settled & where(_has_forgotten(state), _is_watched(state), behind)
+    over |= state.final_moves >= _FINAL_MOVES
+    stalled = (state.stage >= max_stages) | ~state.particles.possible.any()
+    return where(state.beta == 1, over, stalled)
+
+
+def _next_stage(state: _State, key: PRNGKeyArray) -> _State:
+    """Reweight, resample, and fit the mixtures that will move the particles."""
+    count, arrived = len(state.particles.positions), state.beta == 1
+    log_weights, beta = _reweight(state.particles, state.beta)
+    parents = where(arrived, jnp.arange(count), resample(log_weights, count, key))
+    particles = take(state.particles, parents)
+    mixtures = fit_halves(particles.positions)
+    whitener = mixtures.whiteners[0, -1]
+    state_now = replace(
+        state,
+        particles=particles,
+        beta=beta,
+        mixtures=heavy_tailed(mixtures),
+        stage=state.stage + 1,
+    )
+    new_sweep = replace(
+        state_now,
+        origin=Origin.of(particles.positions, particles.log_target, whitener),
+        memory=jnp.ones(()),
+        influx=jnp.zeros(count),
+        bridge=Bridge.empty(),
+        sweep_moves=jnp.zeros((), jnp.int32),
+    )
+    return select(state.settled, state_now, new_sweep)
+
+
+def _conclude(state: _State) -> Population:
+    final, count = state.particles, len(state.particles.positions)
+    ess = count / redundancy(state.origin, final.positions)
+    failure = first_failure(
+        (~final.possible.any(), Failure.IMPOSSIBLE_DATA),
+        (state.beta < 1, Failure.STALLED),
+    )
+    slow = ~state.settled | ~_is_watched(state) | (state.memory > _SLOW_MEMORY)
+    doubts = doubt_if(ess * _TOO_REDUNDANT < count, Doubt.LOW_ESS)
+    evaluations, inversions, converged = state.cost
+    report = Report(
+        failure=failure,
+        doubts=doubts | doubt_if(slow & (failure == 0), Doubt.SLOW_MIXING),
+        stages=state.stage,
+        evaluations=evaluations,
+        inversions=inversions,
+        inversions_converged=converged,
+    )
+    log_evidence = state.bridge.log_evidence()
+    log_weights = jnp.full(count, finite_or(log_evidence, 0) - math.log(count))
+    known = jnp.isfinite(log_evidence)
+    return Population(
+        final.positions, log_weights, final.words, ess, report, has_evidence=known
     )
 
 
 def temper(
     target: Target,
-    model: Model,
-    earlier: Population,
-    log_earlier: LogWeights,
-    max_stages: int,
+    starts: Positions,
     key: PRNGKeyArray,
+    max_stages: int = 100,
+    execution: Execution = Execution(),  # noqa: B008
 ) -> tuple[Population, LogWeights]:
-    """Particles from prior × target, and that product's log at each.
+    """As many particles as there are starts, and the log target at each.
 
-    `earlier` gives the starting points. If they follow a density, `log_earlier` is its
-    log at each, and otherwise NaN.
+    The first half of the starts must be as good a guess as the whole.
     """
-    count, dim = earlier.positions.shape
-    size, zero, zeros = num_components(dim), jnp.zeros(()), jnp.zeros(count)
-    means, square = jnp.zeros((2, size, dim)), jnp.zeros((2, size, dim, dim))
+    state, fitted = _start(starts)
 
-    def reweighted(state: _State) -> tuple[LogWeights, Flag]:
-        log_ratio = state.particles.log_target - log_earlier
-        log_weights = finite_or(earlier.log_weights + log_ratio, -jnp.inf)
-        enough = effective_size(log_weights) >= _ESS_REWEIGHTED * count
-        enough &= jax.nn.softmax(log_weights).max() * count <= _HEAVIEST
-        return log_weights, enough & (state.stage == _REWEIGHT + 1)
+    def stage(carry: tuple[_State, Flag]) -> tuple[_State, Flag]:
+        move_key, resample_key = jr.split(jr.fold_in(key, carry[0].stage))
+        state = _mix(target, fitted, carry[0], move_key)
+        execution.report("tempering: stage {:.0f}, β = {:.3g}", state.stage, state.beta)
+        finished = _is_finished(state, max_stages)
+        state = jax.lax.cond(finished, lambda s, _: s, _next_stage, state, resample_key)
+        return state, finished
 
-    def advance(
-        carry: tuple[_State, LogWeights, Flag],
-    ) -> tuple[_State, LogWeights, Flag]:
-        state = _stage(
-            target,
-            model,
-            earlier,
-            carry[0],
-            jr.fold_in(key, carry[0].stage + 1),
-        )
-        return state, *reweighted(state)
+    state, _ = jax.lax.while_loop(lambda c: ~c[1], stage, (state, jnp.array(False)))
+    return _conclude(state), state.particles.log_target
 
-    def unfinished(carry: tuple[_State, LogWeights, Flag]) -> Flag:
-        state, _, reached = carry
-        possible = (state.stage <= max_stages) & (state.log_evidence > -jnp.inf)
-        return ~reached & possible & ((state.beta < 1) | ~state.settled)
 
-    state = _State(
-        particles=_Particles(earlier.positions, earlier.words, zeros, zeros),
-        reference=Mixture(jnp.zeros((2, size)), means, square, square),
-        kernel=Kernel.untuned(),
-        beta=zero,
-        log_evidence=zero,
-        family=jnp.arange(count),
-        memory=zeros,
-        redundancy=zero + 1,
-        settled=jnp.array(True),
-        stage=where(jnp.isnan(log_earlier[0]), _DRAW, _REWEIGHT).astype(jnp.int32),
-        cost=jnp.zeros(3),
-    )
-    carry = state, zeros, jnp.array(False)
-    state, log_weights, reached = jax.lax.while_loop(unfinished, advance, carry)
-
-    kept = effective_size(log_weights) / effective_size(earlier.log_weights)
-    ess = where(reached, earlier.ess * jnp.minimum(kept, 1), count / state.redundancy)
-    failure = first_failure(
-        (~(state.log_evidence > -jnp.inf), Failure.IMPOSSIBLE_DATA),
-        (~reached & (state.beta < 1), Failure.STALLED),
-    )
-    evaluations, inversions, converged = state.cost
+def retarget(
+    target: Target, earlier: Population, log_earlier: LogWeights, key: PRNGKeyArray
+) -> tuple[Population, LogWeights, Flag]:
+    """Weight the particles of a like target to this one, and say if that will do."""
+    positions, count = earlier.positions, len(earlier.positions)
+    log_likelihood, words, cost = target.log_likelihood(positions, key)
+    log_target = jax.vmap(target.log_prior)(positions) + log_likelihood
+    log_weights = finite_or(earlier.log_weights + log_target - log_earlier, -jnp.inf)
+    size = effective_size(log_weights)
+    enough = size >= _ESS_REWEIGHTED * count
+    enough &= jax.nn.softmax(log_weights).max() * count <= _HEAVIEST
     report = Report(
-        failure=failure,
-        doubts=doubt_if(ess * _TOO_REDUNDANT < count, Doubt.LOW_ESS),
-        stages=jnp.maximum(state.stage - 1, 0),
-        evaluations=evaluations,
-        inversions=inversions,
-        inversions_converged=converged,
+        doubts=earlier.report.doubts,
+        evaluations=cost[0],
+        inversions=cost[1],
+        inversions_converged=cost[2],
     )
-    log_weights = where(reached, log_weights, state.log_evidence - math.log(count))
-    final = state.particles
-    return Population(
-        final.positions, log_weights, final.words, ess, report
-    ), final.log_target
+    ess = earlier.ess * jnp.minimum(size / effective_size(earlier.log_weights), 1)
+    population = replace(
+        earlier, log_weights=log_weights, words=words, ess=ess, report=report
+    )
+    return population, log_target, enough

@@ -2,11 +2,11 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Self
 
 import equinox as eqx
 import jax.random as jr
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._errors import SettingError
 from .._problem.problem import Problem
@@ -81,6 +81,13 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
         """A version that reverse mode can differentiate, if there is one."""
         return self
 
+    def retunes(self) -> bool:
+        """Whether `review` may ask for sampling with another weighter.
+
+        If not, the sampler runs once, and `review` gives only a verdict, in round one.
+        """
+        return type(self).review is not AbstractLikelihoodWeighter.review
+
     def review(
         self, problem: Problem, positions: Positions, round: Count, key: PRNGKeyArray
     ) -> tuple["AbstractLikelihoodWeighter", Flag, Report]:
@@ -102,7 +109,12 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
     ) -> LogWeights:
         ready, model = self.likelihood(problem, key), problem.model
 
-        def one(item: tuple, ready: Any, problem: Problem, regions: Regions) -> Scalar:
+        def one(
+            item: tuple,
+            ready: AbstractLikelihoodWeighter,
+            problem: Problem,
+            regions: Regions,
+        ) -> Scalar:
             position, source, key = item
             estimate = ready.estimate(problem, regions, position, key)
             log_target = problem.model.log_prior(position) + estimate.log_likelihood
@@ -120,14 +132,14 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
 class AbstractTemperedWeighter(AbstractLikelihoodWeighter):
     """A likelihood that reaches beyond the regions, and is tuned as tempering goes."""
 
-    _tuning: Any = eqx.field(default=None, repr=False, kw_only=True)
+    _tuning: PyTree = eqx.field(default=None, repr=False, kw_only=True)
 
-    def _tuned(self, **changes: Any) -> Any:
+    def _tuned(self, **changes: object) -> Self:
         return dataclasses.replace(
             self, _tuning=dataclasses.replace(self._tuning, **changes)
         )
 
-    def differentiable(self) -> Any:
+    def differentiable(self) -> Self:
         return self._tuned(differentiable=True)
 
     def log_weights(
