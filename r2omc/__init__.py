@@ -37,15 +37,23 @@ from ._prior.support import Interval, Simplex
 from ._problem.stages import AbstractRegion, Draws
 from ._proposal.base import AbstractProposal, weigh
 from ._proposal.mixture import RegionMixture
+from ._proposal.optima import KeptOptima
 from ._proposal.tempered import TemperedProposal
 from ._region.base import AbstractRegionBuilder
-from ._region.builders import AxisAlignedBox, Hyperbox, JacobianEllipsoid, LineSearch
+from ._region.builders import (
+    AxisAlignedBox,
+    FixedBox,
+    Hyperbox,
+    JacobianEllipsoid,
+    LineSearch,
+)
 from ._region.shapes import Box, Ellipsoid
 from ._region.tolerance import Tolerance
 from ._simulator import AbstractSimulator, NoiseSimulator, Simulator
 from ._storage import load
 from ._weighter.automatic import AutoWeighter
 from ._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter
+from ._weighter.candidates import HardCount, SoftCount
 from ._weighter.inversion import NoiseInversion
 from ._weighter.kernel_density import KernelDensity
 from ._weighter.regions import AcceptanceCount, OwnRegion, RegionCount
@@ -72,14 +80,17 @@ __all__ = [
     "Diagnostics",
     "Draws",
     "Ellipsoid",
+    "FixedBox",
     "FixedMask",
     "GradientMask",
     "HalfNormal",
+    "HardCount",
     "Hyperbox",
     "InferenceError",
     "InferenceWarning",
     "Interval",
     "JacobianEllipsoid",
+    "KeptOptima",
     "KernelDensity",
     "LevenbergMarquardt",
     "LineSearch",
@@ -102,6 +113,7 @@ __all__ = [
     "SettingError",
     "Simplex",
     "Simulator",
+    "SoftCount",
     "SquaredEuclidean",
     "TemperedProposal",
     "Tolerance",

@@ -1,7 +1,6 @@
 """What a region builder must provide."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -45,7 +44,11 @@ class AbstractRegionBuilder(eqx.Module):
         model = problem.model
 
         def build(
-            item: tuple, builder: Any, seeds: Seeds, problem: Problem, epsilon: Scalar
+            item: tuple[Count, Solution],
+            builder: AbstractRegionBuilder,
+            seeds: Seeds,
+            problem: Problem,
+            epsilon: Scalar,
         ) -> tuple[AbstractRegion, Count]:
             built = builder.build(seeds.objective(problem, item[0]), item[1], epsilon)
             region, spent = built if isinstance(built, tuple) else (built, 0)

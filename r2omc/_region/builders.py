@@ -1,15 +1,15 @@
-"""The Jacobian ellipsoid, and boxes found by line search."""
+"""The Jacobian ellipsoid, boxes found by line search, and boxes of a fixed width."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._errors import check_count, check_range
+from .._errors import SettingError, check_count, check_range
 from .._numerics.selecting import where
 from .._numerics.statistics import finite_or
 from .._problem.objective import Objective, Solution
-from .._types import Count, Flag, Position, Scalar
+from .._types import Count, Flag, Position, Scalar, checks_arguments
 from .base import AbstractRegionBuilder
 from .shapes import Box, Ellipsoid
 from .tolerance import Tolerance
@@ -18,6 +18,7 @@ _PRECISION = 32  # Refining by need ends with a step this many times below the e
 _MAX_REFINEMENTS = 40
 
 
+@checks_arguments
 class JacobianEllipsoid(AbstractRegionBuilder):
     """The default: δᵀ JᵀJ δ ≤ ε - d*, whose volume is proportional to 1 / |det J|.
 
@@ -35,6 +36,7 @@ class JacobianEllipsoid(AbstractRegionBuilder):
         return Ellipsoid(solution.position, radius * solution.whitener.T)
 
 
+@checks_arguments
 class LineSearch(eqx.Module):
     """The search of the paper's Algorithm 2, along one direction.
 
@@ -43,7 +45,7 @@ class LineSearch(eqx.Module):
     default it refines until the box has width.
     """
 
-    step_size: float = 0.1
+    step_size: float | Scalar = 0.1
     max_steps: int = eqx.field(static=True, default=100)
     refinements: int | None = eqx.field(static=True, default=None)
 
@@ -98,6 +100,7 @@ class LineSearch(eqx.Module):
         return Box(centre, -below, above, axes), spent.sum()
 
 
+@checks_arguments
 class Hyperbox(AbstractRegionBuilder):
     """The paper's Algorithm 2: a box along the eigenvectors of JᵀJ."""
 
@@ -115,6 +118,7 @@ class Hyperbox(AbstractRegionBuilder):
         return self.search.box(objective, solution.position, axes, epsilon)
 
 
+@checks_arguments
 class AxisAlignedBox(AbstractRegionBuilder):
     """A box along the coordinate axes. It cuts short a region that lies at an angle."""
 
@@ -124,3 +128,29 @@ class AxisAlignedBox(AbstractRegionBuilder):
         self, objective: Objective, solution: Solution, epsilon: Scalar
     ) -> tuple[Box, Count]:
         return self.search.box(objective, solution.position, None, epsilon)
+
+
+@checks_arguments
+class FixedBox(AbstractRegionBuilder):
+    """A box that reaches `half_width` each way along the coordinate axes.
+
+    `half_width` is one number, or one for each flat parameter.
+
+    It costs no simulations. If it cuts off positions that match, the posterior is that
+    of the optima blurred by the box, and the evidence is too low.
+    """
+
+    half_width: float | Scalar | Position = 0.1
+
+    def __check_init__(self) -> None:
+        check_range("half_width", self.half_width)
+
+    def build(self, objective: Objective, solution: Solution, epsilon: Scalar) -> Box:
+        reach = jnp.asarray(self.half_width, solution.position.dtype)
+        if reach.shape not in ((), solution.position.shape):
+            raise SettingError(
+                f"`half_width` has shape {reach.shape}. Give one number, or one for "
+                f"each of the {len(solution.position)} parameters."
+            )
+        reach = jnp.broadcast_to(reach, solution.position.shape)
+        return Box(solution.position, -reach, reach)

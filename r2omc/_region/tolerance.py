@@ -1,7 +1,5 @@
 """Which seeds are kept, and how close to the data a match must be."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,11 +10,12 @@ from .._numerics.selecting import where
 from .._numerics.statistics import typical
 from .._problem.problem import Problem
 from .._problem.stages import Optima
-from .._types import Scalar
+from .._types import Scalar, checks_arguments
 
 _FEWEST_ROOTS = 32  # With fewer, near misses say more about where the posterior lies.
 
 
+@checks_arguments
 class Tolerance(eqx.Module):
     """The rule for the kept seeds and for ε, in the units of the distance.
 
@@ -28,12 +27,15 @@ class Tolerance(eqx.Module):
             rule, the seeds with a root are kept, or else the closer half.
         floor: The least ε, relative to the typical distance between two runs with the
             same parameters. Without it, converged optima would give ε = 0.
+        inside_prior: Whether to set aside the optima that the prior rules out before
+            any seed is chosen. Only `unconstrained=False` lets there be any.
     """
 
-    value: Any = None
-    keep_fraction: Any = None
-    keep_below: Any = None
+    value: float | Scalar | None = None
+    keep_fraction: float | Scalar | None = None
+    keep_below: float | Scalar | None = None
     floor: float = eqx.field(static=True, default=1e-3)
+    inside_prior: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         if self.keep_fraction is not None and self.keep_below is not None:
@@ -46,6 +48,10 @@ class Tolerance(eqx.Module):
             if getattr(self, name) is not None:
                 check_range(name, getattr(self, name), most=most)
         check_range("floor", self.floor)
+        if not isinstance(self.inside_prior, bool):
+            raise SettingError(
+                f"`inside_prior` must be True or False, but is {self.inside_prior!r}."
+            )
 
     def _keep(self, problem: Problem, optima: Optima, distance: Array) -> Array:
         if self.keep_below is not None:
@@ -67,7 +73,10 @@ class Tolerance(eqx.Module):
     def __call__(
         self, problem: Problem, optima: Optima
     ) -> tuple[Bool[Array, " seeds"], Scalar]:
-        distance = where(optima.seeds.active, optima.solutions.distance, jnp.inf)
+        eligible, solutions = optima.seeds.active, optima.solutions
+        if self.inside_prior:
+            eligible &= jax.vmap(problem.model.log_prior)(solutions.position) > -jnp.inf
+        distance = where(eligible, solutions.distance, jnp.inf)
         kept = self._keep(problem, optima, distance) & (distance < jnp.inf)
         if self.value is not None:
             return kept & (distance <= self.value), jnp.asarray(self.value, float)
