@@ -74,6 +74,8 @@ class Refinement(eqx.Module):
         starts: Positions,
         key: PRNGKeyArray,
     ) -> tuple[Population, AbstractLikelihoodWeighter]:
+        prepare_key, key = jr.split(key)
+        likelihood, starts = likelihood.prepare(self.problem, starts, prepare_key)
         if likelihood.retunes() and not likelihood.hidden_size(self.problem):
             population, likelihood, verdict = self._rounds(likelihood, starts, key)
         else:
@@ -82,7 +84,8 @@ class Refinement(eqx.Module):
             last = jnp.ones((), jnp.int32)
             verdict = self._review(likelihood, population, last, review_key)[2]
         report = self._report(likelihood, population.report, verdict)
-        return replace(population, report=report), likelihood
+        known = population.has_evidence & likelihood.has_evidence()
+        return replace(population, report=report, has_evidence=known), likelihood
 
     def _uses_chains(self, likelihood: AbstractLikelihoodWeighter) -> bool:
         if likelihood.hidden_size(self.problem):

@@ -81,6 +81,16 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
         """A version that reverse mode can differentiate, if there is one."""
         return self
 
+    def prepare(
+        self, problem: Problem, starts: Positions, key: PRNGKeyArray
+    ) -> tuple["AbstractLikelihoodWeighter", Positions]:
+        """The weighter to sample and as many starts, given those near the optima."""
+        return self, starts
+
+    def has_evidence(self) -> bool:
+        """Whether the likelihood is normalised, so that its integral is the evidence."""
+        return True
+
     def retunes(self) -> bool:
         """Whether `review` may ask for sampling with another weighter.
 
