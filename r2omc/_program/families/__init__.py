@@ -1,0 +1,31 @@
+"""The distributions that a draw can have. Location and scale are separate nodes."""
+
+from . import counts, shaped, standard
+from .base import Family
+
+CAUCHY = standard.Cauchy()
+EXPONENTIAL = standard.Exponential()
+GUMBEL = standard.Gumbel()
+LAPLACE = standard.Laplace()
+LOGISTIC = standard.Logistic()
+NORMAL = standard.Normal()
+TRUNCATED_NORMAL = standard.TruncatedNormal()
+UNIFORM = standard.Uniform()
+
+BETA = shaped.Beta()
+DIRICHLET = shaped.Dirichlet()
+F = shaped.Fisher()
+GAMMA = shaped.Gamma()
+LOGGAMMA = shaped.LogGamma()
+T = shaped.Student()
+WALD = shaped.Wald()
+
+BERNOULLI = counts.Bernoulli()
+BINOMIAL = counts.Binomial()
+CATEGORICAL = counts.Categorical()
+GEOMETRIC = counts.Geometric()
+MULTINOMIAL = counts.Multinomial()
+POISSON = counts.Poisson()
+RANDINT = counts.RandInt()
+
+__all__ = ["Family"]

@@ -1,0 +1,153 @@
+"""Special functions that stay accurate in float32, far in the tails and for large counts.
+
+Densities use Loader's saddle-point form, in which no large terms cancel. JAX's incomplete
+beta and gamma functions underflow, and the first has no derivative in its shapes.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
+
+# Stirling's series, and the argument from which it is accurate in single precision.
+# Double precision starts from twice that.
+_STIRLING, _STIRLING_FROM = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188), 4
+# Below this relative difference a deviance is a series, of which these terms matter.
+_CLOSE, _CLOSE_TERMS = 0.1, {4: 3, 8: 8}
+# A fraction needs about the root of its shape in terms, so this allows shapes of 10⁸.
+_MOST_TERMS = 10_000
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp(x)) for x < 0."""
+    near = x > -math.log(2)
+    return jnp.where(
+        near,
+        jnp.log(-jnp.expm1(jnp.where(near, x, -1))),
+        jnp.log1p(-jnp.exp(jnp.where(near, -1, x))),
+    )
+
+
+def _polynomial(coefficients: tuple | list, x: Array) -> Array:
+    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
+
+
+def stirling_error(x: Array) -> Array:
+    """log x! less Stirling's approximation of it, for x > 0."""
+    shift = _STIRLING_FROM * (3 if x.dtype.itemsize == 8 else 1)
+    small = x < shift
+    z, low = jnp.where(small, x + shift, x), jnp.where(small, x, 1)
+    series = _polynomial(_STIRLING, (1 / z) ** 2) / z
+    ratio = math.prod((low + k) / (low + shift) for k in range(1, shift))
+    back = (low + 0.5) * jnp.log1p(shift / low) - shift - jnp.log(ratio)
+    return series + jnp.where(small, back, 0)
+
+
+def deviance(x: Array, mean: Array) -> Array:
+    """x log(x / mean) + mean - x, for positive arguments."""
+    v = (x - mean) / (x + mean)
+    terms = [1 / (2 * k + 3) for k in range(_CLOSE_TERMS.get(v.dtype.itemsize, 3))]
+    series = (x - mean) * v + 2 * x * v**3 * _polynomial(terms, v * v)
+    # The ratio itself can overflow, but is the more accurate.
+    mild = jnp.abs(v) < 1 - _CLOSE**2
+    top, bottom = jnp.where(mild, 1, x), jnp.where(mild, 1, mean)
+    ratio = jnp.where(mild, x, 1) / jnp.where(mild, mean, 1)
+    log_ratio = jnp.log(ratio * top) - jnp.log(bottom)
+    return jnp.where(jnp.abs(v) < _CLOSE, series, x * log_ratio + mean - x)
+
+
+def log_poisson(x: Array, rate: Array) -> Array:
+    """log(rate^x exp(-rate) / x!), for positive arguments."""
+    return -(stirling_error(x) + 0.5 * jnp.log(x) + HALF_LOG_TAU) - deviance(x, rate)
+
+
+def log_binomial(a: Array, b: Array, p: Array, q: Array) -> Array:
+    """log((a + b)! p^a q^b / (a! b!)), for positive arguments with p + q = 1."""
+    n = a + b
+    errors = stirling_error(n) - stirling_error(a) - stirling_error(b)
+    constant = errors + 0.5 * jnp.log(1 / a + 1 / b) - HALF_LOG_TAU
+    return constant - deviance(a, n * p) - deviance(b, n * q)
+
+
+def _lentz(term: Callable, *args: Array) -> Array:
+    """log(b₀ + a₁ / (b₁ + a₂ / ...)), where `term(k, *args)` is aₖ and bₖ."""
+    info = jnp.finfo(args[0].dtype)
+
+    def nonzero(x: Array) -> Array:
+        return jnp.where(jnp.abs(x) < info.eps**2, info.eps**2, x)
+
+    def step(state: tuple) -> tuple:
+        k, value, c, d, done = state
+        before = value
+        for index in (k, k + 1):
+            a, b = term(index, *args)
+            c, d = nonzero(b + a / c), 1 / nonzero(b + a * d)
+            value = jnp.where(done, value, value * c * d)
+        return k + 2, value, c, d, ~(jnp.abs(value / before - 1) > 2 * info.eps)
+
+    k = jnp.ones((), info.dtype)
+    first = nonzero(term(k - 1, *args)[1] + jnp.zeros_like(args[0]))
+    start = k, first, first, jnp.zeros_like(first), jnp.zeros(first.shape, bool)
+    state = lax.while_loop(lambda s: (s[0] < _MOST_TERMS) & ~s[-1].all(), step, start)
+    return jnp.log(state[1])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_fraction(term: Callable, *args: Array) -> Array:
+    return _lentz(term, *args)
+
+
+@_log_fraction.defjvp
+def _log_fraction_jvp(term: Callable, args: tuple, tangents: tuple) -> tuple:
+    """Slopes are found forwards, since a while loop cannot be reversed."""
+
+    def along(direction: Array) -> tuple:
+        steps = tuple(jnp.full_like(x, direction[i]) for i, x in enumerate(args))
+        return jax.jvp(functools.partial(_lentz, term), tuple(args), steps)
+
+    value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(args)))
+    return value, sum(slopes[i] * tangent for i, tangent in enumerate(tangents))
+
+
+def _beta_term(k: Array, a: Array, b: Array, x: Array) -> tuple[Array, ArrayLike]:
+    m = jnp.floor(k / 2)
+    top = jnp.where(k == 2 * m, m * (b - m), -(a + m) * (a + b + m))
+    return top / (a + (k - 1)) * x / (a + k), 1.0
+
+
+def _gamma_term(k: Array, a: Array, x: Array) -> tuple[Array, Array]:
+    m, lower = jnp.floor(k / 2), x < a + 1
+    top = jnp.where(k == 2 * m, m, -(a + m)) / (a + (k - 1)) * x / (a + k)
+    return jnp.where(lower, top, k * (a - k)), jnp.where(lower, 1, x - a + 2 * k + 1)
+
+
+def _both(tail: Array, lower: Array) -> tuple[Array, Array]:
+    tail = jnp.minimum(tail, -jnp.finfo(tail.dtype).eps)
+    rest = log1mexp(tail)
+    return jnp.where(lower, tail, rest), jnp.where(lower, rest, tail)
+
+
+def log_gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
+    """The logs of the regularised incomplete gamma functions P and Q."""
+    a, x = jnp.broadcast_arrays(a, x)
+    lower = x < a + 1
+    front = log_poisson(a, x) + jnp.where(lower, 0, jnp.log(a))
+    return _both(front - _log_fraction(_gamma_term, a, x), lower)
+
+
+def log_beta_tails(a: Array, b: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """The logs of the regularised incomplete beta function and its complement.
+
+    `y` is 1 - x, which the caller may know more accurately.
+    """
+    a, b, x, y = jnp.broadcast_arrays(a, b, x, y)
+    lower = x * (b + 1) < y * (a + 1)
+    front = log_binomial(a, b, x, y) + jnp.log(jnp.where(lower, b, a) / (a + b))
+    swapped = jnp.where(lower, a, b), jnp.where(lower, b, a), jnp.where(lower, x, y)
+    return _both(front - _log_fraction(_beta_term, *swapped), lower)

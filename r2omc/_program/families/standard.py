@@ -1,0 +1,201 @@
+"""Continuous families whose distribution functions can be inverted in closed form."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax.scipy.special import log_ndtr, ndtr, ndtri
+
+from .base import Family, floats
+from .special import HALF_LOG_TAU, log1mexp
+
+# Beyond this, exp(-x) is lost beside 1 in double precision.
+_FAR = 40.0
+# Newton steps for a normal quantile whose probability underflows. The start is within 2%.
+_QUANTILE_STEPS = 3
+
+
+class Normal(Family):
+    name = "normal"
+
+    def _log_prob(self, x):
+        return -0.5 * x * x - HALF_LOG_TAU
+
+    def _log_tails(self, x):
+        tail = log_ndtr(jnp.where(x < 0, x, -x))
+        rest = jnp.log1p(-jnp.exp(tail))
+        return jnp.where(x < 0, tail, rest), jnp.where(x < 0, rest, tail)
+
+    def _from_normal(self, u):
+        return u, 0.0
+
+    def sample(self, key, shape):
+        return jr.normal(key, shape)
+
+
+_NORMAL = Normal()
+
+
+class Uniform(Family):
+    name = "uniform"
+
+    def _support(self):
+        return 0.0, 0.5, 1.0
+
+    def _contains(self, x, low, high):
+        return (x >= low) & (x <= high)
+
+    def _log_prob(self, x):
+        return jnp.zeros_like(x)
+
+    def log_between(self, low, high):
+        low, high = floats(low, high)
+        width = jnp.minimum(high, 1) - jnp.maximum(low, 0)
+        return jnp.where(width > 0, jnp.log(jnp.where(width > 0, width, 1)), -jnp.inf)
+
+    def _from_normal(self, u):
+        return ndtr(u), 0.0
+
+    def sample(self, key, shape):
+        return jr.uniform(key, shape)
+
+
+class Exponential(Family):
+    name = "exponential"
+
+    def _support(self):
+        return 0.0, 1.0, jnp.inf
+
+    def _contains(self, x, low, high):
+        return (x >= low) & (x < high)
+
+    def _log_prob(self, x):
+        return -x
+
+    def _log_tails(self, x):
+        return log1mexp(-x), -x
+
+    def _from_normal(self, u):
+        return -_NORMAL._log_tails(u)[1], 0.0
+
+    def sample(self, key, shape):
+        return jr.exponential(key, shape)
+
+
+class Gumbel(Family):
+    name = "gumbel"
+
+    def _log_prob(self, x):
+        return -x - jnp.exp(-x)
+
+    def _log_tails(self, x):
+        near = log1mexp(-jnp.exp(-jnp.clip(x, -_FAR, _FAR)))
+        return -jnp.exp(-x), jnp.where(x > _FAR, -x, near)
+
+    def _from_normal(self, u):
+        below, above = _NORMAL._log_tails(u)
+        far = above < -_FAR
+        return -jnp.where(far, above, jnp.log(-jnp.where(far, -1, below))), 0.0
+
+    def sample(self, key, shape):
+        return jr.gumbel(key, shape)
+
+
+class Laplace(Family):
+    name = "laplace"
+
+    def _log_prob(self, x):
+        return -jnp.abs(x) - math.log(2)
+
+    def _log_tails(self, x):
+        tail = jnp.where(x < 0, x, -x) - math.log(2)
+        rest = jnp.log1p(-jnp.exp(tail))
+        return jnp.where(x < 0, tail, rest), jnp.where(x < 0, rest, tail)
+
+    def _from_normal(self, u):
+        below, above = _NORMAL._log_tails(u)
+        return jnp.where(u < 0, below + math.log(2), -above - math.log(2)), 0.0
+
+    def sample(self, key, shape):
+        return jr.laplace(key, shape)
+
+
+class Logistic(Family):
+    name = "logistic"
+
+    def _log_prob(self, x):
+        return -x - 2 * jax.nn.softplus(-x)
+
+    def _log_tails(self, x):
+        return -jax.nn.softplus(-x), -jax.nn.softplus(x)
+
+    def _from_normal(self, u):
+        below, above = _NORMAL._log_tails(u)
+        return below - above, 0.0
+
+    def sample(self, key, shape):
+        return jr.logistic(key, shape)
+
+
+class Cauchy(Family):
+    name = "cauchy"
+
+    def _log_prob(self, x):
+        return -2 * jnp.log(jnp.hypot(1, x)) - math.log(math.pi)
+
+    def _log_tails(self, x):
+        return tuple(jnp.log(jnp.arctan2(1, side) / math.pi) for side in (-x, x))
+
+    def _from_normal(self, u):
+        side = jnp.where(u < 0, -1, 1)
+        return side / jnp.tan(math.pi * ndtr(-side * u)), 0.0
+
+    def sample(self, key, shape):
+        return jr.cauchy(key, shape)
+
+
+def _lower_quantile(log_p):
+    """The normal quantile of exp(log_p), also where that underflows."""
+    far = log_p < -_FAR
+    target = jnp.where(far, log_p, -_FAR)
+    x = -jnp.sqrt(-2 * target - jnp.log(-4 * math.pi * target))
+    for _ in range(_QUANTILE_STEPS):
+        x = x + (log_ndtr(x) - target) / (x + 1 / x)
+    return jnp.where(far, x, ndtri(jnp.exp(jnp.where(far, -1, log_p))))
+
+
+class TruncatedNormal(Family):
+    """A standard normal between `lower` and `upper`."""
+
+    name = "truncated normal"
+
+    def _checked(self, lower, upper):
+        valid = lower < upper
+        return valid, [jnp.where(valid, lower, 0), jnp.where(valid, upper, 1)]
+
+    def _support(self, lower, upper):
+        return lower, jnp.zeros_like(lower), upper
+
+    def _contains(self, x, low, high):
+        return (x >= low) & (x <= high) & jnp.isfinite(x)
+
+    def _log_prob(self, x, lower, upper):
+        return _NORMAL._log_prob(x) - _NORMAL.log_between(lower, upper)
+
+    def log_between(self, low, high, lower, upper):
+        low, high, *given = floats(low, high, lower, upper)
+        valid, (lower, upper) = self._checked(*given)
+        part = _NORMAL.log_between(jnp.maximum(low, lower), jnp.minimum(high, upper))
+        return jnp.where(valid, part - _NORMAL.log_between(lower, upper), -jnp.inf)
+
+    def _from_normal(self, u, lower, upper):
+        mass, (before, after) = _NORMAL.log_between(lower, upper), _NORMAL._log_tails(u)
+        below = jnp.logaddexp(_NORMAL._tails(lower)[0], mass + before)
+        above = jnp.logaddexp(_NORMAL._tails(upper)[1], mass + after)
+        left = below < above
+        x = jnp.where(left, 1, -1) * _lower_quantile(jnp.where(left, below, above))
+        return jnp.clip(x, lower, upper), 0.0
+
+    def sample(self, key, shape, lower, upper):
+        return self.from_normal(jr.normal(key, shape), lower, upper)[0]

@@ -1,0 +1,358 @@
+"""Check that no two draws share a key, and then take the keys out of the graph.
+
+Every key gets a 64-bit label, a hash of the path by which it was derived. Labels are
+computed in NumPy for all the steps of a loop at once, along a leading axis of `rows`.
+Only what a loop carries is computed step by step.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import arrangement, folding, obstacles
+from .graph import ELEMENTWISE, Graph, KeyVar, Node, Var
+from .obstacles import Obstacle
+from .pruning import prune
+
+DERIVING = frozenset({"random_fold_in", "random_split"})
+WRAPPING = frozenset({"random_unwrap", "random_wrap"})
+
+# The constants of SplitMix64, a well-tested mixer.
+_STEP, _FIRST, _SECOND = map(
+    np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
+_SHIFT = np.uint64(31)
+
+# Labels or numbers, with one row or all of them. `None` if not known while tracing.
+_Rows = np.ndarray | None
+
+
+def _child(parent: np.ndarray, index: np.ndarray) -> np.ndarray:
+    x = (parent + (index.astype(np.uint64) * _STEP + _STEP)) * _FIRST
+    x = (x ^ (x >> _SHIFT)) * _SECOND
+    return x ^ (x >> _SHIFT)
+
+
+def _ranked(x: np.ndarray, rank: int) -> np.ndarray:
+    return x.reshape(x.shape + (1,) * (rank + 1 - x.ndim))
+
+
+def _filled(x: np.ndarray, rows: int) -> np.ndarray:
+    return np.broadcast_to(x, (rows, *x.shape[1:]))
+
+
+def _derive(node: Node, values: list) -> tuple[np.ndarray, np.ndarray]:
+    """The parents and the children. `split(key)[i]` is `fold_in(key, i)`."""
+    shape = node.outputs[0].shape
+    parent = _ranked(values[0], len(shape))
+    if node.kind == "random_split":
+        extent = node.params["shape"]
+        return parent, _child(parent, np.arange(math.prod(extent)).reshape(extent))
+    return parent, _child(parent, _ranked(values[1], len(shape)))
+
+
+def _moved(node: Node, values: list) -> list | None:
+    """A rearrangement whose indices are the same in every row."""
+    if (sources := arrangement.sources(node)) is None:
+        return None
+    rows, results = max(map(len, values)), []
+    for var, (which, index) in zip(node.outputs, sources, strict=True):
+        if len(values) == 1:
+            result = values[0].reshape(rows, -1)[:, index]
+        elif (which < 0).any():
+            return None
+        else:
+            result = np.empty((rows, var.size), values[0].dtype)
+            for i, x in enumerate(values):
+                result[:, which == i] = x.reshape(len(x), -1)[:, index[which == i]]
+        results.append(result.reshape(rows, *var.shape))
+    return results
+
+
+def _row_by_row(node: Node, values: list) -> list | None:
+    rows = max(map(len, values), default=1)
+    results = [
+        folding.fold(node, [x[row % len(x), ...] for x in values])
+        for row in range(rows)
+    ]
+    if any(result is None for result in results):
+        return None
+    return [np.stack(column) for column in zip(*results, strict=True)]
+
+
+def _evaluate(node: Node, values: list) -> list | None:
+    if node.run is None or any(x is None for x in values):
+        return None
+    shape = node.outputs[0].shape
+    if node.kind in DERIVING:
+        return (
+            [_derive(node, values)[1]] if isinstance(node.inputs[0], KeyVar) else None
+        )
+    if node.kind == "random_unwrap":
+        return [np.stack([values[0], ~values[0]], -1)] if shape[-1] == 2 else None
+    if node.kind == "random_wrap":
+        words = values[0]
+        whole = words.shape[-1] == 2 and np.all(words[..., 0] == ~words[..., 1])
+        return [words[..., 0]] if whole and isinstance(node.inputs[0], KeyVar) else None
+    if isinstance(node.outputs[0], KeyVar):
+        indices = [0] if node.kind == "select_n" else arrangement.index_inputs(node)
+        keys = [var for i, var in enumerate(node.inputs) if i not in indices]
+        if not all(isinstance(var, KeyVar) for var in keys):
+            return None
+        if node.kind == "select_n":
+            which, *cases = (_ranked(x, len(shape)) for x in values)
+            return [np.choose(which.astype(int), cases, mode="clip")]
+    if node.kind in ELEMENTWISE:
+        result = folding.elementwise(node, [_ranked(x, len(shape)) for x in values])
+        return None if result is None else [result]
+    return _moved(node, values) or _row_by_row(node, values)
+
+
+@dataclass(eq=False)
+class _Use:
+    """Keys that a node draws with, or derives `children` from.
+
+    `branches` gives, for each `cond` around the node, the branch and the cond's rows.
+    """
+
+    node: Node
+    labels: np.ndarray
+    branches: dict
+    children: np.ndarray | None = None
+
+    @property
+    def splits(self) -> bool:
+        return self.node.params.get("splits", True)
+
+    def overlap(self, other: "_Use") -> np.ndarray:
+        """Which of the other's keys are also these, in a run that reaches both."""
+        order = np.argsort(self.labels)
+        found = np.searchsorted(self.labels, other.labels, sorter=order)
+        ours = order[np.minimum(found, order.size - 1)]
+        same = self.labels[ours] == other.labels
+        for cond, (branch, rows) in self.branches.items():
+            if other.branches.get(cond, (branch,))[0] != branch:
+                theirs = np.arange(other.labels.size) * rows // other.labels.size
+                same &= ours * rows // self.labels.size != theirs
+        return same
+
+
+class _Flow:
+    """Runs the keys' part of a graph, and notes their uses."""
+
+    def __init__(self) -> None:
+        self.uses: list[_Use] = []
+        self.faults: dict[Node, Obstacle] = {}
+
+    def run(self, graph: Graph, inputs: list, rows: int, branches: dict | None) -> list:
+        """Uses are noted unless `branches` is `None`."""
+        values = dict(zip(graph.inputs, inputs, strict=True))
+
+        def read(var: Var) -> _Rows:
+            return values.get(var) if var.value is None else var.value[None]
+
+        for node in graph.nodes:
+            operands, inner = [read(var) for var in node.inputs], branches
+            if branches is not None:
+                own = node.params.get("branches", ())
+                inner = branches | {cond: (branch, rows) for cond, branch in own}
+            if node.kind == "loop":
+                results = self._loop(node, operands, rows, inner)
+            else:
+                results = _evaluate(node, operands)
+                if inner is not None:
+                    self._note(node, operands, results, rows, inner)
+            values.update(zip(node.outputs, results or (), strict=False))
+        return [read(var) for var in graph.outputs]
+
+    def _note(
+        self,
+        node: Node,
+        operands: list,
+        results: list | None,
+        rows: int,
+        branches: dict,
+    ) -> None:
+        if results is not None:
+            if node.kind in DERIVING:
+                children = _filled(results[0], rows)
+                parents = _ranked(operands[0], children.ndim - 1)
+                parents = np.broadcast_to(parents, children.shape).ravel()
+                self.uses.append(_Use(node, parents, branches, children.ravel()))
+            return
+        # Whatever is not understood may draw with its keys, and with their descendants.
+        for var, labels in zip(node.inputs, operands, strict=True):
+            if not isinstance(var, KeyVar) or not var.size:
+                continue
+            if labels is not None:
+                self.uses.append(_Use(node, _filled(labels, rows).ravel(), branches))
+            elif node.kind == "draw":
+                self.faults[node] = obstacles.UNKNOWN_KEY
+
+    def _loop(
+        self, node: Node, operands: list, rows: int, branches: dict | None
+    ) -> list:
+        body, length = node.params["body"], node.params["length"]
+        fixed, count = node.params["num_consts"], node.params["num_carry"]
+        given = _typed(operands, node.inputs, body.inputs)
+        if not length or all(x is None for x in given):
+            given, length = [None] * len(given), 1
+        consts, carry = given[:fixed], given[fixed : fixed + count]
+        xs = given[fixed + count :]
+        history, last = self._carried(node, consts, carry, xs, rows, length)
+
+        def flat(x: _Rows) -> _Rows:
+            return (
+                x
+                if x is None
+                else _filled(x, rows).reshape(rows * length, *x.shape[2:])
+            )
+
+        spread = [
+            x if x is None or len(x) == 1 else x.repeat(length, 0) for x in consts
+        ]
+        inputs = [*spread, *map(flat, history), *map(flat, xs)]
+        ys = self.run(body, inputs, rows * length, branches)[count:]
+        stacked = [
+            y
+            if y is None
+            else _filled(y, rows * length).reshape(rows, length, *y.shape[1:])
+            for y in ys
+        ]
+        if branches is not None and any(x is None for x in history):
+            self._lost(node, given, history, rows, branches)
+        return [*last, *stacked] if node.params["length"] else []
+
+    def _lost(
+        self, node: Node, given: list, history: list, rows: int, branches: dict
+    ) -> None:
+        """A loop that loses track of a key it carries may use any key it was given."""
+        carry = node.params["body"].inputs[node.params["num_consts"] :]
+        pairs = zip(carry, history, strict=False)
+        if any(isinstance(var, KeyVar) and x is None for var, x in pairs):
+            self._note(node, given, None, rows, branches)
+
+    def _carried(
+        self, node: Node, consts: list, carry: list, xs: list, rows: int, length: int
+    ) -> tuple[list, list]:
+        """The carry before each step, and after the last."""
+        body, fixed = node.params["body"], node.params["num_consts"]
+        outputs, slots = body.outputs[: len(carry)], body.inputs[fixed:][: len(carry)]
+        step = prune(Graph(body.inputs, body.nodes, outputs))
+        history: list[list] = []
+        for t in range(length)[:: -1 if node.params["reverse"] else 1]:
+            if all(x is None for x in carry):
+                break
+            history.append(carry)
+            sliced = [x if x is None else x[:, t] for x in xs]
+            results = self.run(step, [*consts, *carry, *sliced], rows, None)
+            pairs = zip(carry, _typed(results, outputs, slots), strict=True)
+            carry = [None if old is None else new for old, new in pairs]
+        history = history[:: -1 if node.params["reverse"] else 1]
+        stacked = (
+            [
+                x
+                if x is None
+                else np.stack(np.broadcast_arrays(*(h[i] for h in history)), 1)
+                for i, x in enumerate(carry)
+            ]
+            if rows > 1
+            else [
+                x if x is None else np.array([h[i][0] for h in history])[None]
+                for i, x in enumerate(carry)
+            ]
+        )
+        return stacked, carry
+
+
+def _typed(values: list, sources: list[Var], targets: list[Var]) -> list:
+    """Numbers that are put in the place of a key are no label."""
+    triples = zip(values, sources, targets, strict=True)
+    return [
+        x if type(source) is type(target) else None for x, source, target in triples
+    ]
+
+
+def _descendants(labels: np.ndarray, derivations: list[_Use]) -> np.ndarray:
+    children = defaultdict(list)
+    for use in derivations:
+        for parent, child in zip(
+            use.labels.tolist(), use.children.tolist(), strict=True
+        ):
+            children[parent].append(child)
+    found = labels.tolist()
+    for label in found:
+        found += children.pop(label, ())
+    return np.array(found, np.uint64)
+
+
+def _involved(uses: list[_Use], labels: np.ndarray) -> list[_Use]:
+    """The uses of any of these keys."""
+    if not uses or not labels.size:
+        return []
+    owners = np.repeat(np.arange(len(uses)), [use.labels.size for use in uses])
+    hits = np.isin(np.concatenate([use.labels for use in uses]), labels)
+    return [uses[i] for i in np.unique(owners[hits])]
+
+
+def _reusing(uses: list[_Use]) -> set[Node]:
+    draws = [use for use in uses if use.children is None]
+    derivations = [use for use in uses if use.children is not None and use.labels.size]
+    if not draws:
+        return set()
+    labels, counts = np.unique(
+        np.concatenate([u.labels for u in draws]), return_counts=True
+    )
+    suspects = _involved(draws, labels[counts > 1])
+    guilty = {u.node for u in suspects if np.unique(u.labels).size < u.labels.size}
+    for one, other in itertools.combinations(suspects, 2):
+        if not {one.node, other.node} <= guilty:
+            # Among repeated labels, `overlap` would find only the first.
+            repeats = np.unique(one.labels).size < one.labels.size
+            if (other.overlap(one) if repeats else one.overlap(other)).any():
+                guilty |= {one.node, other.node}
+
+    parents = np.concatenate([labels[:0], *(use.labels for use in derivations)])
+    for use in _involved([use for use in draws if use.splits], parents):
+        taken = [d.children[use.overlap(d)] for d in _involved(derivations, use.labels)]
+        if victims := _involved(
+            draws, _descendants(np.concatenate(taken), derivations)
+        ):
+            guilty |= {use.node, *(victim.node for victim in victims)}
+    return guilty
+
+
+def _keyed(graph: Graph) -> Graph:
+    """The part of a graph that reads keys, and the numbers that it needs."""
+    needed, kept = {var for var in graph.outputs if isinstance(var, KeyVar)}, []
+    for node in reversed(graph.nodes):
+        reads = any(isinstance(var, KeyVar) for var in node.inputs)
+        if reads or not needed.isdisjoint(node.outputs):
+            kept.append(node)
+            needed.update(node.inputs if node.run or node.kind == "loop" else ())
+    return Graph(graph.inputs, kept[::-1], graph.outputs)
+
+
+def _strip(graph: Graph, faults: dict[Node, Obstacle]) -> None:
+    for node in graph.nodes:
+        if node.kind == "loop":
+            _strip(node.params["body"], faults)
+        elif node.run is None:
+            node.inputs = [var for var in node.inputs if not isinstance(var, KeyVar)]
+            if node.kind == "draw" and node in faults:
+                node.kind, node.params = "opaque", faults[node]._asdict()
+        node.params.pop("branches", None)
+        node.params.pop("splits", None)
+
+
+def without_keys(graph: Graph) -> Graph:
+    """The graph without its last input, a key. Draws that share keys become opaque."""
+    graph, flow = prune(graph), _Flow()
+    root = np.array([_STEP])
+    flow.run(_keyed(graph), [*[None] * (len(graph.inputs) - 1), root], 1, {})
+    reused = dict.fromkeys(_reusing(flow.uses), obstacles.REUSED_KEY)
+    _strip(graph, reused | flow.faults)
+    return prune(Graph(graph.inputs[:-1], graph.nodes, graph.outputs))

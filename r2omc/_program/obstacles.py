@@ -1,0 +1,34 @@
+"""Why something random cannot be read, and what to write instead."""
+
+from typing import NamedTuple
+
+
+class Obstacle(NamedTuple):
+    reason: str
+    remedy: str
+
+
+REUSED_KEY = Obstacle(
+    "reuses a key, so its draws are not independent",
+    "Give each draw a key of its own, from jax.random.split.",
+)
+UNKNOWN_KEY = Obstacle(
+    "draws with a key that is not known to be fresh",
+    "Derive keys with jax.random.split, or fold in a constant or a loop's counter.",
+)
+WHILE_LOOP = Obstacle(
+    "draws inside a while loop, whose number of steps is not fixed",
+    "Use jax.lax.scan with a fixed length, or one of jax.random's samplers.",
+)
+UNKNOWN_SAMPLER = Obstacle(
+    "draws with a sampler that is not recognised",
+    "Write the draw with jax.random's usual samplers, such as normal or poisson.",
+)
+CALLBACK = Obstacle(
+    "draws in or beside a call to code outside JAX",
+    "Make the draws with jax.random, outside the callback and any cond around it.",
+)
+KEY_AS_NUMBERS = Obstacle(
+    "reads a key's bits as numbers",
+    "Pass the key only to jax.random's functions.",
+)

@@ -1,0 +1,42 @@
+"""Drop what no output needs, inside loops too."""
+
+from .graph import Graph, Node, Var
+
+
+def _needed(graph: Graph, outputs: list[Var]) -> tuple[list[Node], set[Var]]:
+    needed, kept = set(outputs), []
+    for node in reversed(graph.nodes):
+        if not needed.isdisjoint(node.outputs):
+            kept.append(_trimmed(node, needed) if node.kind == "loop" else node)
+            needed.update(kept[-1].inputs)
+    return kept[::-1], needed
+
+
+def _trimmed(loop: Node, needed: set[Var]) -> Node:
+    body, fixed = loop.params["body"], loop.params["num_consts"]
+    carry = range(loop.params["num_carry"])
+    wanted = {i for i, var in enumerate(loop.outputs) if var in needed}
+    while True:
+        nodes, read = _needed(body, [body.outputs[i] for i in wanted])
+        carried = {i for i in carry if i in wanted or body.inputs[fixed + i] in read}
+        if carried <= wanted:
+            break
+        wanted |= carried
+    inputs = [
+        i for i, var in enumerate(body.inputs) if var in read or i - fixed in carried
+    ]
+    outputs = sorted(wanted)
+    params = {
+        **loop.params,
+        "body": Graph(
+            [body.inputs[i] for i in inputs], nodes, [body.outputs[i] for i in outputs]
+        ),
+        "num_consts": sum(i < fixed for i in inputs),
+        "num_carry": len(carried),
+    }
+    kept = [loop.inputs[i] for i in inputs], [loop.outputs[i] for i in outputs]
+    return Node("loop", *kept, params, line=loop.line)
+
+
+def prune(graph: Graph) -> Graph:
+    return Graph(graph.inputs, _needed(graph, graph.outputs)[0], graph.outputs)
