@@ -1,11 +1,12 @@
 """Random keys, and their conversion to and from plain words."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Key, PRNGKeyArray, UInt32
+from jaxtyping import Array, Key, PRNGKeyArray, PyTree, UInt32
 
 from .._errors import SettingError
 from .generator import GENERATOR
@@ -33,6 +34,14 @@ def from_words(words: UInt32[Array, "*batch 2"]) -> Key[Array, "*batch"]:
 def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
     """For samplers such as `jax.random.poisson`, which take no other kind of key."""
     return jr.wrap_key_data(jr.key_data(key), impl="threefry2x32")  # pyright: ignore[reportArgumentType]
+
+
+def call_with_key(fn: Callable, *arguments: PyTree) -> PyTree:
+    """Call a user's function, whose last argument is one of our keys."""
+    try:
+        return fn(*arguments)
+    except NotImplementedError:
+        return fn(*arguments[:-1], as_threefry(arguments[-1]))
 
 
 @functools.cache

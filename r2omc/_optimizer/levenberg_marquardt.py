@@ -76,6 +76,7 @@ class LevenbergMarquardt(AbstractOptimizer):
                 | (new.distance > (1 - stall) * old.distance),
                 exact | (rejections >= _MAX_REJECTIONS) | (old.distance == jnp.inf),
             )
+            done |= (quadratic.gradient == 0).all()  # No damping would give a step.
             contracted = (new.squares <= _CONTRACTION**2 * old.squares) & (
                 state.steps > 0
             )

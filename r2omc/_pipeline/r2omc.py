@@ -1,7 +1,7 @@
 """The public pipeline."""
 
-import dataclasses
 import math
+import weakref
 
 import equinox as eqx
 import jax
@@ -23,8 +23,9 @@ from .._posterior.diagnostics import check, warn_of_doubts
 from .._posterior.posterior import Posterior, Record
 from .._prior.base import AbstractPrior
 from .._prior.convert import as_prior
+from .._problem.captured import Captured, Traces, capture_parts, with_fields
 from .._problem.data import read_observations
-from .._problem.signature import dimension, output_shapes, run_simulator
+from .._problem.signature import dimension, run_simulator
 from .._proposal.base import AbstractProposal
 from .._proposal.tempered import TemperedProposal
 from .._region.base import AbstractRegionBuilder
@@ -46,10 +47,14 @@ _KINDS = {
     "proposal": AbstractProposal,
     "weighter": AbstractWeighter,
 }
+# For each living pipeline that was called, so that a swapped part is traced only once.
+_CAPTURED: dict[tuple, Captured] = {}
 
 
 class R2OMC(AbstractPipeline):
     """Infers a simulator's parameters from observations. Nothing needs tuning.
+
+    A pipeline takes its simulator, summary and prior as they are when it is built.
 
     Args:
         simulator: A function or module `(theta, key) -> output`, or a `NoiseSimulator`.
@@ -94,6 +99,7 @@ class R2OMC(AbstractPipeline):
     progress: bool = eqx.field(static=True)
     max_simulations: int | None = eqx.field(static=True)
     quiet: bool = eqx.field(static=True)
+    _traces: Traces = eqx.field(repr=False)
 
     @checks_arguments
     @standard_promotion
@@ -118,6 +124,7 @@ class R2OMC(AbstractPipeline):
         progress: bool = False,
         max_simulations: int | None = None,
         quiet: bool = False,
+        _traces: object = None,  # From `dataclasses.replace`, which traces afresh.
     ):
         self.prior = as_prior(prior)
         self.simulator = as_simulator(simulator)
@@ -157,7 +164,8 @@ class R2OMC(AbstractPipeline):
             raise SettingError(
                 "`mesh` must be a jax.sharding.Mesh, as from jax.make_mesh."
             )
-        output_shapes(self.simulator, self.prior)
+        found = capture_parts(self.simulator, self.prior, self.distance, Traces())
+        self.simulator, self.distance, self._traces = found.kept
 
     paper = classmethod(paper)
 
@@ -185,7 +193,7 @@ class R2OMC(AbstractPipeline):
             )
         if not is_tracing():
             check(posterior.diagnostics)
-        if posterior._record.optima.shape[1] != dimension(as_prior(self.prior)):
+        if posterior._record.optima.shape[1] != dimension(self._running()[0].prior):
             raise SettingError(
                 "The posterior has other parameters than this pipeline's prior."
             )
@@ -195,7 +203,7 @@ class R2OMC(AbstractPipeline):
     @standard_promotion
     def compute_mask(self, *, key: PRNGKeyArray | None = None) -> PyTree:
         """The mask, which needs no data, in the structure of one output."""
-        return _mask(self._converted(), self._words(key))
+        return _mask(self._running()[0], self._words(key))
 
     @checks_arguments
     @standard_promotion
@@ -203,16 +211,22 @@ class R2OMC(AbstractPipeline):
         """`count` outputs from the posterior predictive distribution."""
         words = key_words(key)
         return _simulate(
-            as_simulator(self.simulator), posterior.sample(words, count), words, count
+            self._running()[0].simulator, posterior.sample(words, count), words, count
         )
 
-    def _converted(self) -> "R2OMC":
-        """`eqx.tree_at` may have put in a plain function or distribution."""
-        if isinstance(self.simulator, AbstractSimulator) and isinstance(
-            self.prior, AbstractPrior
-        ):
-            return self
-        return dataclasses.replace(self)
+    def _running(self) -> tuple["R2OMC", PyTree]:
+        """The pipeline as the stages get it, and the shapes of one output."""
+        name = id(self), jax.dtypes.canonicalize_dtype(float)
+        if (found := _CAPTURED.get(name)) is None:
+            # `eqx.tree_at` may have put in anything that the constructor takes.
+            parts = as_simulator(self.simulator), as_prior(self.prior), self.distance
+            found = capture_parts(*parts, self._traces)
+            if not is_tracing():
+                _CAPTURED[name] = found
+                weakref.finalize(self, _CAPTURED.pop, name, None)
+        simulator, prior, distance = found.running
+        parts = {"simulator": simulator, "prior": prior, "distance": distance}
+        return with_fields(self, **parts, _traces=Traces()), found.outputs
 
     def _words(self, key: object) -> Words:
         return key_words(self.key if key is None else key)
@@ -220,8 +234,7 @@ class R2OMC(AbstractPipeline):
     def _read(
         self, observed: object, earlier: Record | None = None
     ) -> tuple["R2OMC", PyTree]:
-        pipeline = self._converted()
-        shapes = output_shapes(pipeline.simulator, pipeline.prior)
+        pipeline, shapes = self._running()
         data = read_observations(observed, shapes, self.allow_missing)
         count = len(jax.tree.leaves(data)[0]) + (
             0 if earlier is None else len(earlier.observed)

@@ -1,25 +1,25 @@
 """The simulator and the prior as functions of one flat vector, before there are data."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._backend.execution import Execution
-from .._backend.keys import example_key
+from .._backend.keys import call_with_key, example_key
 from .._distance import AbstractDistance
-from .._errors import ModelError
 from .._numerics.statistics import finite_or, robust_scale
 from .._prior.base import AbstractPrior, Chart
 from .._prior.support import AbstractSupport, Interval, is_support
 from .._program.staging import Staged, stage
 from .._simulator import AbstractSimulator, NoiseSimulator
 from .._types import Flag, Outputs, Position, Scalar
-from .signature import call_with_key, run_simulator, summarise
+from .signature import run_simulator, summarise
 
 # Every place that samples the prior is compiled again, so one pool serves all stages.
 _PRIOR_DRAWS = 1024
@@ -47,6 +47,7 @@ class Model(eqx.Module):
         with_noise: `(position, noise, key) -> outputs` for a `NoiseSimulator`.
         constrain: `position -> theta`, in the user's structure.
         prior_draws: Positions drawn from the prior.
+        differentiable: Whether the simulator has a derivative. If not, it is given zero.
     """
 
     simulate: Staged
@@ -60,9 +61,10 @@ class Model(eqx.Module):
     valid_prior: Flag
     least_log_prob: Scalar
     execution: Execution
+    differentiable: bool = eqx.field(static=True)
     noise_size: int = eqx.field(static=True)
     output_shapes: tuple = eqx.field(static=True)
-    output_structure: Any = eqx.field(static=True)
+    output_structure: PyTreeDef = eqx.field(static=True)
 
     @property
     def dim(self) -> int:
@@ -90,20 +92,6 @@ class Model(eqx.Module):
         return self.output_structure.unflatten(leaves)
 
 
-def _check_differentiable(simulate: Staged, position: jax.ShapeDtypeStruct) -> None:
-    def slope(position: Position, key: PRNGKeyArray) -> Any:
-        return jax.jvp(lambda z: simulate(z, key), (position,), (position,))
-
-    if simulate.calls_host:
-        try:
-            jax.eval_shape(slope, position, example_key())
-        except (ValueError, NotImplementedError):
-            raise ModelError(
-                "The simulator is not differentiable: it calls back into Python. Write "
-                "it with jax.numpy, or give the callback a jax.custom_jvp."
-            ) from None
-
-
 def _unusually_low(log_probs: Array) -> Scalar:
     """A log density that about one prior draw in ten thousand falls below."""
     finite = jnp.isfinite(log_probs)
@@ -112,6 +100,19 @@ def _unusually_low(log_probs: Array) -> Scalar:
         - _LOW_SCORE * log_probs.std(where=finite)
         - _LOW_MARGIN
     )
+
+
+def _drawing_noise(
+    with_noise: Staged,
+    position: jax.ShapeDtypeStruct,
+    noise: jax.ShapeDtypeStruct,
+    key: jax.ShapeDtypeStruct,
+) -> Staged:
+    def simulate(position: Position, key: PRNGKeyArray) -> Outputs:
+        noise_key, key = jr.split(key) if with_noise.uses(2) else (key, key)
+        return with_noise(position, jr.normal(noise_key, noise.shape), key)
+
+    return stage(simulate, position, key)
 
 
 def build_model(
@@ -151,37 +152,37 @@ def build_model(
         log_prob = prior.log_prob(theta)
         return finite_or(log_prob + log_det + jnp.log(scale).sum(), -jnp.inf), log_prob
 
-    def outputs(fn: Any, position: Position, *randomness: Any) -> Outputs:
-        summary = summarise(
-            distance, run_simulator(fn, constrain(position), *randomness)
-        )
+    def summarised(fn: Callable, position: Position, *randomness: Array) -> Outputs:
+        theta = constrain(position)
+        if not differentiable:
+            theta, randomness = jax.lax.stop_gradient((theta, randomness))
+        summary = summarise(distance, run_simulator(fn, theta, *randomness))
         shapes.append(jax.tree.flatten(summary))
         return flatten(summary)
 
-    with_noise, noise_size = None, 0
-    if isinstance(simulator, NoiseSimulator):
-        shape, noise_size = simulator.noise_shape, math.prod(simulator.noise_shape)
-        with_noise = staged = stage(
-            lambda z, noise, key: outputs(simulator.fn, z, noise.reshape(shape), key),
-            position,
-            jax.ShapeDtypeStruct((noise_size,), scale.dtype),
-            example_key(),
-        )
+    def outputs(position: Position, key: PRNGKeyArray) -> Outputs:
+        """The whole simulation, unstaged."""
+        return summarised(simulator, position, key)
 
-        def simulate(position: Position, key: PRNGKeyArray) -> Outputs:
-            noise_key, key = jr.split(key) if staged.uses(2) else (key, key)
-            return staged(position, jr.normal(noise_key, (noise_size,)), key)
-    else:
+    def given_noise(position: Position, noise: Array, key: PRNGKeyArray) -> Outputs:
+        assert isinstance(simulator, NoiseSimulator)
+        noise = noise.reshape(simulator.noise_shape)
+        return summarised(simulator.fn, position, noise, key)
 
-        def simulate(position: Position, key: PRNGKeyArray) -> Outputs:
-            return outputs(simulator, position, key)
+    noisy = isinstance(simulator, NoiseSimulator)
+    noise_size = math.prod(simulator.noise_shape) if noisy else 0
+    noise = [jax.ShapeDtypeStruct((noise_size,), scale.dtype)] if noisy else []
+    fn, examples = given_noise if noisy else outputs, (position, *noise, example_key())
+    differentiable = True
+    staged = stage(fn, *examples)
+    if not staged.is_differentiable(*examples):
+        differentiable = False
+        staged = stage(fn, *examples)
 
-    staged_simulate = stage(simulate, position, example_key())
-    _check_differentiable(staged_simulate, position)
     leaves, structure = shapes[0]
     return Model(
-        simulate=staged_simulate,
-        with_noise=with_noise,
+        simulate=_drawing_noise(staged, *examples) if noisy else staged,
+        with_noise=staged if noisy else None,
         constrain=stage(constrain, position),
         log_densities=stage(log_densities, position),
         advance=stage(
@@ -197,6 +198,7 @@ def build_model(
         & (log_probs.min() < jnp.inf),
         least_log_prob=_unusually_low(log_probs),
         execution=execution or Execution(),
+        differentiable=differentiable,
         noise_size=noise_size,
         output_shapes=tuple(leaf.shape for leaf in leaves),
         output_structure=structure,

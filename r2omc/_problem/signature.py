@@ -1,19 +1,17 @@
-"""Find the shapes of a simulator's outputs, and explain why it cannot be traced."""
+"""Call a user's simulator and summary, and explain why one cannot be traced."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
-from .._backend.keys import as_threefry, example_key
+from .._backend.keys import call_with_key
 from .._distance import AbstractDistance
 from .._errors import ModelError, R2OMCError
 from .._prior.base import AbstractPrior, Chart
-from .._simulator import AbstractSimulator, NoiseSimulator, Simulator
+from .captured_prior import CapturedPrior
 
 _NOT_JAX = (
     jax.errors.TracerArrayConversionError,
@@ -21,14 +19,14 @@ _NOT_JAX = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_AS_CALLBACK = """\
+Or keep it as it is, for a slower and approximate result, where `run(theta, rng)` is yours:
 
-
-def call_with_key(fn: Callable, *arguments: Any) -> Any:
-    """Call a user's function, whose last argument is one of our keys."""
-    try:
-        return fn(*arguments)
-    except NotImplementedError:
-        return fn(*arguments[:-1], as_threefry(arguments[-1]))
+    def simulator(theta, key):
+        seed = jax.random.bits(key)
+        call = lambda theta, seed: np.float32(run(theta, np.random.default_rng(int(seed))))
+        output = jax.ShapeDtypeStruct(shape_of_one_output, jnp.float32)
+        return jax.pure_callback(call, output, theta, seed)"""
 
 
 def _brief(error: Exception) -> str:
@@ -36,33 +34,27 @@ def _brief(error: Exception) -> str:
     return f"{type(error).__name__}: {first_line[:200]}"
 
 
-def _is_swapped(simulator: AbstractSimulator, theta: PyTree, key: PRNGKeyArray) -> bool:
+def _is_swapped(fn: Callable, arguments: tuple) -> bool:
     try:
-        if isinstance(simulator, NoiseSimulator):
-            simulator.fn(key, theta, jnp.zeros(simulator.noise_shape))
-        elif isinstance(simulator, Simulator):
-            simulator.fn(key, theta)
-        return isinstance(simulator, NoiseSimulator | Simulator)
+        fn(arguments[-1], *arguments[:-1])
     except Exception:
         return False
+    return True
 
 
-def _explain(
-    error: Exception, simulator: AbstractSimulator, theta: PyTree, key: PRNGKeyArray
-) -> ModelError:
-    noisy = isinstance(simulator, NoiseSimulator)
-    order = "(theta, noise, key)" if noisy else "(theta, key)"
+def _explain(error: Exception, fn: Callable, arguments: tuple) -> ModelError:
+    order = "(theta, noise, key)" if len(arguments) == 3 else "(theta, key)"
     if isinstance(error, _NOT_JAX) or "SeedSequence" in str(error):
         return ModelError(
             "JAX cannot trace the simulator. Write it with jax.numpy and jax.random in "
             "place of NumPy, SciPy and math, and with jnp.where or jax.lax.cond in "
-            f"place of `if`. ({_brief(error)})"
+            f"place of `if`. ({_brief(error)})\n{_AS_CALLBACK}"
         )
-    if _is_swapped(simulator, theta, key):
+    if _is_swapped(fn, arguments):
         return ModelError(
             f"The simulator takes its arguments in the wrong order. Write it as {order}."
         )
-    shapes = jax.tree.map(jnp.shape, theta)
+    shapes = jax.tree.map(jnp.shape, arguments[0])
     return ModelError(
         f"The simulator failed on a draw from the prior. It must take {order}, in that "
         f"order, where theta has shape {shapes}; a function of (theta, noise, key) goes "
@@ -93,13 +85,23 @@ def _as_arrays(output: PyTree) -> PyTree:
     return output
 
 
-def run_simulator(fn: Callable, *arguments: Any) -> PyTree:
+def run_simulator(fn: Callable, *arguments: PyTree) -> PyTree:
     return _as_real(_as_arrays(call_with_key(fn, *arguments)), "simulator")
 
 
-def summarise(distance: AbstractDistance, output: PyTree) -> PyTree:
+def trial_run(fn: Callable, *arguments: PyTree) -> PyTree:
+    """`run_simulator`, with an explanation in place of whatever the simulator raises."""
     try:
-        summary = distance.summarise(output)
+        return run_simulator(fn, *arguments)
+    except R2OMCError:
+        raise
+    except Exception as error:
+        raise _explain(error, fn, arguments) from None
+
+
+def run_summary(fn: Callable, output: PyTree) -> PyTree:
+    try:
+        summary = fn(output)
     except Exception as error:
         raise ModelError(
             "The distance's summary failed. It must take one output and be written "
@@ -108,54 +110,12 @@ def summarise(distance: AbstractDistance, output: PyTree) -> PyTree:
     return _as_real(_as_arrays(summary), "summary")
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _call(fn: Callable, static: Any, arrays: list, key: PRNGKeyArray) -> PyTree:
-    leaves, structure = static
-    return fn(*structure.unflatten(eqx.combine(arrays, list(leaves))), key)
-
-
-def _shapes(fn: Callable, *modules: Any) -> PyTree:
-    """`filter_eval_shape`, but JAX caches the trace, so a repeated call is cheap."""
-    leaves, structure = jax.tree.flatten(modules)
-    arrays, rest = eqx.partition(leaves, eqx.is_array)
-    try:
-        hash(tuple(rest))
-    except TypeError as error:
-        raise ModelError(
-            f"The simulator or the prior holds an object that JAX cannot hash ({error}). "
-            "Make its class an equinox.Module, or wrap the call in a function."
-        ) from None
-    try:
-        return _call.eval_shape(fn, (tuple(rest), structure), arrays, example_key())
-    except R2OMCError as error:
-        raise type(error)(*error.args) from None
-
-
-def _trial_run(
-    simulator: AbstractSimulator, prior: AbstractPrior, key: PRNGKeyArray
-) -> PyTree:
-    _unconstrained_zeros(prior, key)
-    theta = call_with_key(prior.sample, key)
-    try:
-        return run_simulator(simulator, theta, key)
-    except R2OMCError:
-        raise
-    except Exception as error:
-        raise _explain(error, simulator, theta, key) from None
-
-
-def _unconstrained_zeros(prior: AbstractPrior, key: PRNGKeyArray) -> jax.Array:
-    size = Chart(prior.support()).size
-    if size == 0:
-        raise ModelError("The prior has no parameters. Give it at least one.")
-    return jnp.zeros(size)
-
-
-def output_shapes(simulator: AbstractSimulator, prior: AbstractPrior) -> PyTree:
-    """The shapes of one output."""
-    return _shapes(_trial_run, simulator, prior)
+def summarise(distance: AbstractDistance, output: PyTree) -> PyTree:
+    return run_summary(distance.summarise, output)
 
 
 def dimension(prior: AbstractPrior) -> int:
     """The number of unconstrained parameters."""
-    return _shapes(_unconstrained_zeros, prior).size
+    if isinstance(prior, CapturedPrior):
+        return prior.dim
+    return jax.eval_shape(lambda: jnp.zeros(Chart(prior.support()).size)).size

@@ -15,7 +15,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend import source_info_util
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 _ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atanh broadcast_in_dim cbrt clamp
@@ -32,7 +34,7 @@ class _Slot:
 
 @dataclass(eq=False)
 class _Step:
-    equation: Any
+    equation: JaxprEqn
     inputs: list
     outputs: list[_Slot]
 
@@ -43,10 +45,10 @@ class _Program:
     arguments: list[list[_Slot]]
     steps: list[_Step]
     results: list
-    structure: Any
+    structure: PyTreeDef
 
 
-def bind(equation: Any, inputs: list) -> list:
+def bind(equation: JaxprEqn, inputs: list) -> list:
     """Keep the user's line and named scopes, for errors and profiles."""
     primitive, source = equation.primitive, equation.source_info
     names = source_info_util.current_name_stack() + source.name_stack
@@ -83,20 +85,25 @@ def _without_raising(equation: Any) -> Any:
     return jax.make_jaxpr(lenient)(*inputs)
 
 
-def _within(call: Any, equation: Any) -> Any:
+def _within(call: JaxprEqn, equation: JaxprEqn) -> JaxprEqn:
     """An equation that is lifted out of a call takes the call's named scopes along."""
     source = equation.source_info
     names = call.source_info.name_stack + source.name_stack
     return equation.replace(source_info=source.replace(name_stack=names))
 
 
-def _split(closed: Any, arguments: list, steps: list[_Step], call: Any = None) -> list:
+def _split(
+    closed: ClosedJaxpr,
+    arguments: list,
+    steps: list[_Step],
+    call: JaxprEqn | None = None,
+) -> list:
     """Evaluate the equations whose inputs are known, and append the rest to `steps`."""
     jaxpr = closed.jaxpr
     variables = [*jaxpr.constvars, *jaxpr.invars]
     values = dict(zip(variables, [*closed.consts, *arguments], strict=True))
 
-    def read(variable: Any) -> Any:
+    def read(variable: Var | Literal) -> object:
         return variable.val if isinstance(variable, Literal) else values[variable]
 
     for inner in jaxpr.eqns:
@@ -105,8 +112,6 @@ def _split(closed: Any, arguments: list, steps: list[_Step], call: Any = None) -
         pending = [isinstance(value, _Slot) for value in inputs]
         if not any(pending):
             outputs = bind(equation, inputs)
-        elif (lenient := _without_raising(equation)) is not None:
-            outputs = _split(lenient, inputs, steps, equation)
         elif equation.primitive.name == "jit":
             outputs = _split(equation.params["jaxpr"], inputs, steps, equation)
         else:
@@ -129,14 +134,14 @@ def _prune(steps: list[_Step], results: list) -> list[_Step]:
     return kept[::-1]
 
 
-def nested(equation: Any) -> Iterator[Any]:
+def nested(equation: JaxprEqn) -> Iterator[JaxprEqn]:
     yield equation
     for jaxpr in jaxprs_in_params(equation.params):
         for inner in jaxpr.eqns:
             yield from nested(inner)
 
 
-def _size(variable: Any) -> int:
+def _size(variable: Var) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
@@ -146,7 +151,7 @@ class Staged(eqx.Module):
     constants: list
     program: _Program = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         program = self.program
         values = dict(zip(program.constants, self.constants, strict=True))
         for slots, argument in zip(program.arguments, arguments, strict=True):
@@ -164,7 +169,7 @@ class Staged(eqx.Module):
         """Short, because JAX asks for it whenever it transforms the function."""
         return f"Staged({len(self.program.steps)} steps)"
 
-    def _equations(self) -> Iterator[Any]:
+    def _equations(self) -> Iterator[JaxprEqn]:
         for step in self.program.steps:
             yield from nested(step.equation)
 
@@ -191,6 +196,19 @@ class Staged(eqx.Module):
     def calls_host(self) -> bool:
         return any("callback" in e.primitive.name for e in self._equations())
 
+    def is_differentiable(self, *examples: PyTree) -> bool:
+        """Whether a derivative can be traced, with respect to all but the last argument."""
+
+        def slope(*arguments: PyTree) -> PyTree:
+            *moving, last = arguments
+            return jax.jvp(lambda *moved: self(*moved, last), moving, moving)
+
+        try:
+            jax.eval_shape(slope, *examples)
+        except Exception:  # Primitives and users' rules refuse in many ways.
+            return False
+        return True
+
     @property
     def footprint(self) -> int:
         """The number of elements in the largest intermediate array."""
@@ -209,7 +227,7 @@ class Staged(eqx.Module):
         )
 
 
-def stage(fn: Callable, *examples: Any) -> Staged:
+def stage(fn: Callable, *examples: PyTree) -> Staged:
     """Do now whatever in `fn` does not depend on its arguments."""
     closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*examples)
     arguments = [[_Slot() for _ in jax.tree.leaves(example)] for example in examples]
@@ -217,7 +235,7 @@ def stage(fn: Callable, *examples: Any) -> Staged:
     results = _split(closed, [slot for slots in arguments for slot in slots], steps)
     steps = _prune(steps, results)
 
-    constants: dict[int, tuple[_Slot, Any]] = {}
+    constants: dict[int, tuple[_Slot, jax.Array]] = {}
     for values in [*(step.inputs for step in steps), results]:
         for index, value in enumerate(values):
             if isinstance(value, jax.Array):

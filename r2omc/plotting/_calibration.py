@@ -1,14 +1,14 @@
 """Rank histograms and coverage curves."""
 
-from typing import Any
-
 import numpy as np
 
+from .._backend.promotion import standard_promotion
 from .._errors import DataError
+from .._types import checks_arguments
 from ..validation import Calibration, JointCalibration
 from ..validation._ranks import bin_edges
 from . import _figure
-from ._figure import Figure
+from ._figure import Figure, Parameters
 
 _PANELS = 12  # Three rows of histograms.
 _CURVES = 8  # Curves that can be told apart by colour.
@@ -18,7 +18,7 @@ _BAND_STYLE = {"color": _figure.MUTED, "alpha": 0.35, "linewidth": 0}
 _BAND_LABEL = f"{_BAND:.0%} band if calibrated"
 
 
-def _names(result: Any) -> tuple[str, ...]:
+def _names(result: object) -> tuple[str, ...]:
     if not isinstance(result, Calibration | JointCalibration):
         raise DataError(
             f"`result` is a {type(result).__name__}. Pass what calibrate, sbc or tarp "
@@ -42,7 +42,9 @@ def _tally(result: Calibration | JointCalibration) -> str:
     return f"{len(result.ranks):,} repetitions{failed}"
 
 
-def ranks(result: Any, *, parameters: Any = None) -> Figure:
+@checks_arguments
+@standard_promotion
+def ranks(result: Calibration, *, parameters: Parameters = None) -> Figure:
     """A histogram of each parameter's ranks, in the bins of its χ² test.
 
     It is flat for a right posterior. After `calibrate` or `sbc`, a hump means that the
@@ -79,7 +81,11 @@ def ranks(result: Any, *, parameters: Any = None) -> Figure:
     return figure
 
 
-def coverage(result: Any, *, parameters: Any = None) -> Figure:
+@checks_arguments
+@standard_promotion
+def coverage(
+    result: Calibration | JointCalibration, *, parameters: Parameters = None
+) -> Figure:
     """How often credible regions held the truth, against their probability.
 
     A right posterior follows the diagonal. After `calibrate` or `sbc`, a curve below it

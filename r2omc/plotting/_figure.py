@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 else:  # Annotations are evaluated on import, which must not need matplotlib.
     Axes = Figure = Any
+
+Parameters = str | int | Sequence[str | int] | None  # By name or by position.
 
 # Blue, orange and greys stay distinct for colour-blind readers.
 MAIN, SECOND, TRUTH, MUTED = "tab:blue", "tab:orange", "black", "0.6"
@@ -33,7 +36,7 @@ def pyplot() -> ModuleType:
 
 def subplots(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = WIDE
-) -> tuple[Figure, Any]:
+) -> tuple[Figure, np.ndarray]:
     """A figure and a two-dimensional array of its axes."""
     return pyplot().subplots(
         rows, columns, figsize=size, squeeze=False, layout="constrained"
@@ -73,7 +76,9 @@ def add_notes(figure: Figure, *notes: str) -> None:
         figure.suptitle(text, fontsize="medium")
 
 
-def limits(samples: list[np.ndarray], marks: Any = ()) -> tuple[float, float]:
+def limits(
+    samples: list[np.ndarray], marks: Sequence[float] | np.ndarray = ()
+) -> tuple[float, float]:
     """A range that holds the bulk of each sample, and every finite mark."""
     finite = [sample[np.isfinite(sample)] for sample in samples]
     ends = [np.quantile(one, [_TAIL, 1 - _TAIL]) for one in finite if one.size]
@@ -84,11 +89,11 @@ def limits(samples: list[np.ndarray], marks: Any = ()) -> tuple[float, float]:
     return float(low - margin), float(high + margin)
 
 
-def words_or_default(key: Any) -> UInt32[Array, " 2"]:
+def words_or_default(key: object) -> UInt32[Array, " 2"]:
     return key_words(np.zeros(2, np.uint32) if key is None else key)
 
 
-def _matches(names: tuple[str, ...], wanted: Any) -> list[int]:
+def _matches(names: tuple[str, ...], wanted: object) -> list[int]:
     if isinstance(wanted, str):
         inside = (f"{wanted}[", f"{wanted}.")
         return [i for i, x in enumerate(names) if x == wanted or x.startswith(inside)]
@@ -97,7 +102,9 @@ def _matches(names: tuple[str, ...], wanted: Any) -> list[int]:
     return [int(wanted) % len(names)] if valid else []
 
 
-def choose(names: tuple[str, ...], parameters: Any, most: int) -> tuple[list[int], str]:
+def choose(
+    names: tuple[str, ...], parameters: object, most: int
+) -> tuple[list[int], str]:
     """The columns that `parameters` asks for, or else the first `most` and a note."""
     if parameters is None:
         note = f"The first {most} of {len(names):,} parameters"

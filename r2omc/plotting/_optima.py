@@ -1,27 +1,28 @@
 """The optimised distances, and the regions around the optima."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
+from .._backend.compiling import bounded_jit
 from .._backend.execution import gather
-from .._backend.keys import example_key, from_words
+from .._backend.keys import call_with_key, example_key, from_words
+from .._backend.promotion import standard_promotion
 from .._errors import InferenceError, SettingError
 from .._numerics.selecting import take
 from .._pipeline import algorithm
 from .._pipeline.r2omc import R2OMC
 from .._problem.model import flatten
-from .._problem.signature import call_with_key
 from .._status import FAILURES, Failure
+from .._types import checks_arguments
 from ..validation._calibrate import read_pipeline
 from ..validation._table import read_table, require_concrete
 from . import _figure
-from ._figure import Axes, Figure
+from ._figure import Axes, Figure, Parameters
 
 _OUTLINED = 100  # More regions than this blot each other out.
 _DRAWS = 512  # For each outline: enough for a box to show its corners.
@@ -32,19 +33,19 @@ _COLOUR_MAP = "viridis"
 class _FirstPass(NamedTuple):
     """What the pictures need of each seed, with two parameters in the user's units."""
 
-    distance: Any
-    active: Any
-    kept: Any
-    observation: Any
-    optima: Any
-    outlined: Any
-    draws: Any
-    tolerance: Any
-    vanishing: Any
-    failure: Any
+    distance: Array | np.ndarray
+    active: Array | np.ndarray
+    kept: Array | np.ndarray
+    observation: Array | np.ndarray
+    optima: Array | np.ndarray
+    outlined: Array | np.ndarray
+    draws: Array | np.ndarray | None
+    tolerance: Array | np.ndarray
+    vanishing: Array | np.ndarray | bool
+    failure: Array | np.ndarray
 
 
-@eqx.filter_jit
+@bounded_jit
 def _first_pass(
     pipeline: R2OMC, data: PyTree, words: UInt32[Array, " 2"], pair: Int[Array, " 2"]
 ) -> _FirstPass:
@@ -81,7 +82,7 @@ def _first_pass(
     )
 
 
-def _run(pipeline: R2OMC, observed: Any, key: Any, pair: list[int]) -> _FirstPass:
+def _run(pipeline: R2OMC, observed: object, key: object, pair: list[int]) -> _FirstPass:
     _figure.pyplot()  # A missing extra is reported before the wait for compilation.
     arguments = *pipeline._read(observed), pipeline._words(key), jnp.array(pair)
     found = gather(_first_pass(*arguments))
@@ -94,7 +95,11 @@ def _tally(found: _FirstPass) -> str:
     return f"{found.kept.sum():,} of {found.active.sum():,} seeds kept"
 
 
-def distances(pipeline: Any, observed: Any, *, key: Any = None) -> Figure:
+@checks_arguments
+@standard_promotion
+def distances(
+    pipeline: R2OMC, observed: PyTree[ArrayLike], *, key: PRNGKeyArray | None = None
+) -> Figure:
     """A histogram of the seeds' optimised distances, with the tolerance ε.
 
     Args:
@@ -170,8 +175,14 @@ def _draw_regions(axes: Axes, found: _FirstPass, colours: list, flat: bool) -> i
     return len(by_seed)
 
 
+@checks_arguments
+@standard_promotion
 def regions(
-    pipeline: Any, observed: Any, *, parameters: Any = None, key: Any = None
+    pipeline: R2OMC,
+    observed: PyTree[ArrayLike],
+    *,
+    parameters: Parameters = None,
+    key: PRNGKeyArray | None = None,
 ) -> Figure:
     """The kept optima and their regions, in two of the user's parameters.
 

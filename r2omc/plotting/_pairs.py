@@ -1,11 +1,12 @@
 """The pair plot."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
+from .._backend.promotion import standard_promotion
 from .._errors import SettingError
 from .._posterior.posterior import Posterior
+from .._types import checks_arguments
 from ..validation._table import (
     Table,
     read_table,
@@ -14,7 +15,7 @@ from ..validation._table import (
     shared_names,
 )
 from . import _figure
-from ._figure import Axes, Figure
+from ._figure import Axes, Figure, Parameters
 
 _DRAWS = 2000  # More points only blot each other out.
 _BY_DEFAULT = 6  # Parameters: this many still fit a screen.
@@ -23,7 +24,7 @@ _PANEL, _LEAST_SIDE = 1.8, 4.5  # Inches.
 _TICKS = 4  # As many labels as fit a panel.
 
 
-def _read(source: Any, name: str, key: Any) -> Table:
+def _read(source: object, name: str, key: object) -> Table:
     if isinstance(source, Posterior):
         source._require_concrete("pairs")
         source = source.sample(_figure.words_or_default(key), _DRAWS)
@@ -53,13 +54,15 @@ def _joint(axes: Axes, samples: list[np.ndarray]) -> None:
     axes.scatter(*points[order].T, s=4, c=colours, alpha=0.4, lw=0, rasterized=True)
 
 
+@checks_arguments
+@standard_promotion
 def pairs(
-    posterior: Any,
+    posterior: Posterior | PyTree[ArrayLike],
     *,
-    truth: Any = None,
-    reference: Any = None,
-    parameters: Any = None,
-    key: Any = None,
+    truth: PyTree[ArrayLike] | None = None,
+    reference: Posterior | PyTree[ArrayLike] | None = None,
+    parameters: Parameters = None,
+    key: PRNGKeyArray | None = None,
 ) -> Figure:
     """A histogram of each parameter, and a scatter plot of each pair.
 

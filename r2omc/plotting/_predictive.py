@@ -1,16 +1,18 @@
 """The posterior predictive distribution beside the data."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._backend.execution import gather
+from .._backend.promotion import standard_promotion
 from .._errors import DataError
+from .._pipeline.r2omc import R2OMC
 from .._posterior.export import leaf_names
 from .._posterior.posterior import Posterior
+from .._types import checks_arguments
 from ..validation._calibrate import read_pipeline
 from . import _figure
 from ._figure import Axes, Figure
@@ -69,13 +71,15 @@ def _series(
         axes.plot(places, values, ".", color=_figure.TRUTH, ms=4, label="observed")
 
 
+@checks_arguments
+@standard_promotion
 def predictive(
-    pipeline: Any,
-    posterior: Any,
-    observed: Any = None,
+    pipeline: R2OMC,
+    posterior: Posterior,
+    observed: PyTree[ArrayLike] | None = None,
     *,
-    count: Any = 1000,
-    key: Any = None,
+    count: int = 1000,
+    key: PRNGKeyArray | None = None,
 ) -> Figure:
     """Outputs simulated from the posterior, beside the data.
 

@@ -1,20 +1,19 @@
 """How each output responds to the parameters, and which outputs the mask keeps."""
 
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree, UInt32
+from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
+from .._backend.compiling import bounded_jit
 from .._backend.execution import gather
+from .._backend.promotion import standard_promotion
 from .._mask import GradientMask
 from .._numerics.statistics import finite_or
 from .._pipeline import algorithm
 from .._pipeline.r2omc import R2OMC
 from .._problem.pilot import Pilot
-from .._types import Outputs
+from .._types import Outputs, checks_arguments
 from ..validation._calibrate import read_pipeline
 from ..validation._table import read_table, require_concrete
 from . import _figure
@@ -34,7 +33,7 @@ def _relative_change(pilot: Pilot) -> Outputs:
     return finite_or(same_seed / other_seed, 0)
 
 
-@eqx.filter_jit
+@bounded_jit
 def _measure(pipeline: R2OMC, words: UInt32[Array, " 2"]) -> tuple[PyTree, Array]:
     model = algorithm.prepare(pipeline, words)
     pilot, mask = algorithm.find_mask(pipeline, model, words)
@@ -72,7 +71,9 @@ def _mark_threshold(axes: Axes, threshold: float, values: np.ndarray) -> None:
     axes.set_ylim(-threshold / 2, 3 * max(values.max(), threshold))
 
 
-def sensitivities(pipeline: Any, *, key: Any = None) -> Figure:
+@checks_arguments
+@standard_promotion
+def sensitivities(pipeline: R2OMC, *, key: PRNGKeyArray | None = None) -> Figure:
     """Each output's sensitivity to the parameters, and whether the mask keeps it.
 
     It needs no data. The sensitivity is the mean change in an output when θ is redrawn

@@ -1,7 +1,5 @@
 """The laws of masks, optimizers, region builders, proposals and weighters."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +7,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._backend.compiling import bounded_jit
 from .._mask import AbstractMask
 from .._numerics.selecting import take
 from .._optimizer.base import AbstractOptimizer
@@ -52,7 +51,7 @@ def _optimise(pipeline: R2OMC, observed: Array) -> tuple[Problem, Optima]:
     return problem, pipeline.optimizer(problem, seeds, keys["optimizer"])
 
 
-@eqx.filter_jit
+@bounded_jit
 def _distances(pipeline: R2OMC, observed: Array) -> tuple[Array, Array]:
     problem, optima = _optimise(pipeline, observed)
     actual = jax.vmap(lambda i, z: optima.seeds.objective(problem, i).distance(z))(
@@ -69,7 +68,9 @@ def check_optimizer(
 ) -> None:
     """An optimizer solves a linear problem, and reports the distance that it reached."""
     model = model or LinearModel.from_seed()
-    reported, actual = _distances(model.pipeline(optimizer=optimizer), model.observed)
+    reported, actual = _distances(
+        model.pipeline(optimizer=optimizer)._running()[0], model.observed
+    )
     require(
         np.isclose(reported, actual, 1e-3, 1e-6),
         "it reports the distance at its optimum",
@@ -77,7 +78,7 @@ def check_optimizer(
     require(actual < 1e-3, "it finds the root of a linear problem")
 
 
-@eqx.filter_jit
+@bounded_jit
 def _measure_region(
     pipeline: R2OMC, observed: Array, key: PRNGKeyArray
 ) -> dict[str, Array]:
@@ -116,7 +117,7 @@ def check_region_builder(
     """A region covers the matches, holds its uniform draws, and has the volume it says."""
     model = model or LinearModel.from_seed()
     found = _measure_region(
-        model.pipeline(region_builder=builder), model.observed, model.key
+        model.pipeline(region_builder=builder)._running()[0], model.observed, model.key
     )
     error = _ERRORS * found["error"]
     require(found["kept"], "some region has a positive, finite volume")
@@ -132,7 +133,7 @@ def check_region_builder(
     )
 
 
-def _check_posterior(model: LinearModel, **parts: Any) -> None:
+def _check_posterior(model: LinearModel, **parts: eqx.Module | int) -> None:
     posterior = model.pipeline(**parts)(model.observed)
     require(posterior.ok, f"inference succeeds ({posterior.diagnostics.error})")
     mean, covariance, log_evidence = model.exact()
@@ -157,7 +158,9 @@ def check_proposal(
 
 
 def check_weighter(
-    weighter: AbstractWeighter, model: LinearModel | None = None, **parts: Any
+    weighter: AbstractWeighter,
+    model: LinearModel | None = None,
+    **parts: eqx.Module | int,
 ) -> None:
     """A weighter gives the known posterior and evidence.
 

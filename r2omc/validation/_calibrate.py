@@ -2,37 +2,39 @@
 
 import collections
 import dataclasses
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
+from .._backend.compiling import bounded_jit
 from .._backend.execution import Execution, gather
-from .._backend.keys import from_words, key_words
+from .._backend.keys import call_with_key, from_words, key_words
+from .._backend.promotion import standard_promotion
 from .._errors import ModelError, check_count
 from .._numerics.selecting import take
 from .._pipeline.memory import seed_count
 from .._pipeline.r2omc import R2OMC
 from .._posterior.diagnostics import Diagnostics
-from .._problem.signature import call_with_key, dimension, run_simulator
+from .._problem.signature import dimension, run_simulator
+from .._types import checks_arguments
 from ._ranks import LEAST_REPETITIONS, frozen, warn_of_failures
 from ._sbc import Calibration, rank_test
 from ._table import require_concrete
 
 
-def read_pipeline(pipeline: Any) -> R2OMC:
+def read_pipeline(pipeline: object) -> R2OMC:
+    """The pipeline with its parts captured, which calls of ours are compiled for."""
     if not isinstance(pipeline, R2OMC):
         raise ModelError(
             f"`pipeline` must be an r2omc.R2OMC, but is a {type(pipeline).__name__}. "
             "Pass r2omc.R2OMC(simulator, prior) itself, without calling or jitting it."
         )
-    return pipeline._converted()
+    return pipeline._running()[0]
 
 
-@eqx.filter_jit
+@bounded_jit
 def _repeat(
     pipeline: R2OMC,
     words: UInt32[Array, " 2"],
@@ -56,13 +58,15 @@ def _repeat(
     return Execution().map(once, keys, footprint=seed_count(pipeline, dim) * dim)
 
 
+@checks_arguments
+@standard_promotion
 def calibrate(
-    pipeline: Any,
-    key: Any,
+    pipeline: R2OMC,
+    key: PRNGKeyArray,
     *,
-    num_repetitions: Any = 200,
-    num_draws: Any = 99,
-    num_observations: Any = 1,
+    num_repetitions: int = 200,
+    num_draws: int = 99,
+    num_observations: int = 1,
 ) -> Calibration:
     """Simulation-based calibration of a pipeline, compiled once for all repetitions.
 

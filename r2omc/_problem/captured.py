@@ -1,0 +1,177 @@
+"""The simulator, the prior and the summary, as they were when a pipeline was built.
+
+Each is traced on its own, with its array leaves as inputs. A trace is used again while the
+rest of its part stays the same, so `eqx.tree_at` retraces only what it must.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._backend.keys import example_key
+from .._distance import AbstractDistance
+from .._errors import R2OMCError
+from .._prior.base import AbstractPrior
+from .._program.capture import (
+    Closure,
+    Static,
+    arrays_of,
+    capture_call,
+    shapes_of,
+    signature,
+)
+from .._program.frozen import FrozenFunction, freeze, is_plain_function
+from .._simulator import AbstractSimulator, NoiseSimulator, Simulator
+from .captured_prior import CapturedPrior, capture_prior
+from .signature import run_summary, trial_run
+
+Module = TypeVar("Module", bound=eqx.Module)
+
+
+def with_fields(module: Module, **fields: object) -> Module:
+    """`eqx.tree_at` on direct fields, in a small part of its time."""
+    changed = object.__new__(type(module))  # Equinox never lets go of a `copy.copy`.
+    vars(changed).update(vars(module), **fields)
+    return changed
+
+
+class _Trace(eqx.Module):
+    """What a part was traced to, and the signature of the part and its arguments."""
+
+    result: Closure | CapturedPrior
+    source: Static = eqx.field(static=True)
+
+
+def _reused(earlier: _Trace | None, source: PyTree, trace: Callable) -> _Trace:
+    described = Static((signature(source), jnp.result_type(float)))
+    if earlier is not None and earlier.source == described:
+        return earlier
+    return _Trace(trace(), described)
+
+
+def _capture_function(
+    call: Callable, fn: Callable, examples: tuple, earlier: _Trace | None
+) -> tuple[Callable, Closure, _Trace | None]:
+    """What the pipeline keeps in place of `fn`, what runs, and the trace to remember.
+
+    `call(fn, *examples)` is traced. All arguments but the first are random.
+    """
+    random = len(examples) - 1
+
+    def trace(part: Callable) -> Closure:
+        return capture_call(call, part, *examples, num_random=random)
+
+    if isinstance(fn, Closure):
+        return fn, fn, None
+    if is_plain_function(fn):
+        closure = trace(fn)
+        return freeze(fn, closure, random), closure, None
+    if isinstance(fn, FrozenFunction):
+        if fn.closure.program.arguments == signature(examples):
+            return fn, fn.closure, None
+        closure = trace(lambda *arguments: fn.traced_again(*arguments))
+        return FrozenFunction(closure, fn.source), closure, None
+    found = _reused(earlier, (fn, examples), lambda: trace(fn))
+    assert isinstance(found.result, Closure)
+    return fn, found.result.given(arrays_of(fn)), found
+
+
+class Traces(eqx.Module):
+    """The traces that a pipeline remembers. A frozen function holds its own."""
+
+    prior: _Trace | None = None
+    simulator: _Trace | None = None
+    summary: _Trace | None = None
+
+    def __reduce__(self) -> tuple:
+        """A program cannot be pickled, so the parts are traced again."""
+        return Traces, ()
+
+    def __deepcopy__(self, memo: dict) -> "Traces":
+        return self
+
+
+class Captured(NamedTuple):
+    """A pipeline's parts in two forms.
+
+    Attributes:
+        kept: As a user sees them, with plain functions frozen.
+        running: As the stages get them, with only programs and arrays in them.
+        outputs: The shapes of one output.
+    """
+
+    kept: tuple[AbstractSimulator, AbstractDistance, Traces]
+    running: tuple[AbstractSimulator, CapturedPrior, AbstractDistance]
+    outputs: PyTree
+
+
+def _capture_prior(
+    prior: AbstractPrior, earlier: _Trace | None
+) -> tuple[CapturedPrior, _Trace | None]:
+    if isinstance(prior, CapturedPrior):
+        return prior, None
+    trace = _reused(earlier, prior, lambda: capture_prior(prior))
+    assert isinstance(trace.result, CapturedPrior)
+    return with_fields(trace.result, arrays=arrays_of(prior)), trace
+
+
+def _capture_simulator(
+    simulator: AbstractSimulator, theta: PyTree, earlier: _Trace | None
+) -> tuple[AbstractSimulator, Simulator | NoiseSimulator, _Trace | None]:
+    if isinstance(simulator, NoiseSimulator):
+        noise = jax.ShapeDtypeStruct(simulator.noise_shape, jnp.result_type(float))
+        examples = theta, noise, example_key()
+        fn, closure, trace = _capture_function(
+            trial_run, simulator.fn, examples, earlier
+        )
+        running = NoiseSimulator(closure, simulator.noise_shape)
+        return with_fields(simulator, fn=fn), running, trace
+    wraps = type(simulator) is Simulator
+    fn, closure, trace = _capture_function(
+        trial_run, simulator.fn if wraps else simulator, (theta, example_key()), earlier
+    )
+    return Simulator(fn) if wraps else simulator, Simulator(closure), trace
+
+
+def _capture_summary(
+    distance: AbstractDistance, outputs: PyTree, earlier: _Trace | None
+) -> tuple[AbstractDistance, AbstractDistance, _Trace | None]:
+    # A distance that summarises in its own way may call `summary` on anything.
+    usual = type(distance).summarise is AbstractDistance.summarise
+    if distance.summary is None or not usual:
+        return distance, distance, None
+    fn, closure, trace = _capture_function(
+        run_summary, distance.summary, (outputs,), earlier
+    )
+    return (
+        with_fields(distance, summary=fn),
+        with_fields(distance, summary=closure),
+        trace,
+    )
+
+
+def capture_parts(
+    simulator: AbstractSimulator,
+    prior: AbstractPrior,
+    distance: AbstractDistance,
+    earlier: Traces,
+) -> Captured:
+    """Trace whatever `earlier` does not cover."""
+    try:
+        prior, of_prior = _capture_prior(prior, earlier.prior)
+        simulator, simulate, of_simulator = _capture_simulator(
+            simulator, shapes_of(prior.theta), earlier.simulator
+        )
+        assert isinstance(simulate.fn, Closure)
+        outputs = shapes_of(simulate.fn.program.results)
+        distance, measure, of_summary = _capture_summary(
+            distance, outputs, earlier.summary
+        )
+    except R2OMCError as error:  # Without the frames of JAX's tracing.
+        raise type(error)(*error.args) from None
+    traces = Traces(of_prior, of_simulator, of_summary)
+    return Captured((simulator, distance, traces), (simulate, prior, measure), outputs)

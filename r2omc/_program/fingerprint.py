@@ -1,0 +1,89 @@
+"""Describe a traced program by a value that is equal only for the same computation.
+
+What cannot be compared by value is compared by identity, which at worst compiles twice.
+"""
+
+import hashlib
+from collections.abc import Hashable
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from .guards import CUSTOM_RULES, raises
+
+# The rest are Python functions, for which the traced derivative speaks.
+_OF_CUSTOM_RULES = ("call_jaxpr", "num_consts", "symbolic_zeros")
+
+
+class _Same:
+    """Equal for one and the same object, which it keeps alive."""
+
+    def __init__(self, value: object):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self.value is other.value
+
+
+def _params(equation: JaxprEqn) -> dict:
+    if equation.primitive.name in CUSTOM_RULES:
+        return {name: equation.params.get(name) for name in _OF_CUSTOM_RULES}
+    # The callback of an `error_if` is new in each trace, and is never run.
+    return {} if raises(equation) else equation.params
+
+
+def _of_jaxpr(closed: ClosedJaxpr | Jaxpr, seen: dict) -> Hashable:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    numbers = {variable: number for number, variable in enumerate(inputs)}
+
+    def read(variables: list) -> tuple:
+        return tuple(
+            (v.aval, _describe(v.val, seen)) if isinstance(v, Literal) else numbers[v]
+            for v in variables
+        )
+
+    equations = []
+    for step, equation in enumerate(jaxpr.eqns):
+        operands, params = read(equation.invars), _describe(_params(equation), seen)
+        scopes = str(equation.source_info.name_stack)
+        equations.append((equation.primitive, operands, params, scopes))
+        numbers |= {v: (step, index) for index, v in enumerate(equation.outvars)}
+    constants = _describe(getattr(closed, "consts", ()), seen)
+    avals = tuple(variable.aval for variable in inputs)
+    return avals, constants, tuple(equations), read(jaxpr.outvars)
+
+
+def _describe(value: object, seen: dict) -> Hashable:
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        if id(value) not in seen:
+            seen[id(value)] = _of_jaxpr(value, seen)
+        return seen[id(value)]
+    if isinstance(value, dict):
+        return tuple((name, _describe(item, seen)) for name, item in value.items())
+    if isinstance(value, tuple | list):
+        return tuple(_describe(item, seen) for item in value)
+    if isinstance(value, Tracer):
+        return _Same(value)
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+            return _Same(value)
+        digest = hashlib.blake2b(np.asarray(value).tobytes()).digest()
+        return value.shape, value.dtype, digest
+    if isinstance(value, float | complex):
+        return repr(value)  # NaN is unequal to itself, and -0.0 is equal to 0.0.
+    try:
+        hash(value)
+    except TypeError:
+        return _Same(value)
+    return type(value), value
+
+
+def fingerprint(value: object) -> Hashable:
+    """Of jaxprs, arrays and plain values, in any nest of tuples, lists and dicts."""
+    return _describe(value, {})
