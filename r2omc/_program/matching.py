@@ -22,8 +22,10 @@ _LAYOUT = frozenset(
     """axes axis limit_indices out_sharding shape sharding start_indices strides
     weak_type""".split()  # noqa: SIM905
 )
-_SOURCES = ("random_bits", "random_gamma")
-_ALIGNED = ELEMENTWISE | {"bitcast_convert_type", "carry", "final", "random_gamma"}
+_SOURCES = frozenset({"random_bits", "random_gamma", "random_poisson"})
+_ALIGNED = (
+    ELEMENTWISE | _SOURCES | {"bitcast_convert_type", "carry", "final", "polynomial"}
+)
 
 
 @dataclass(eq=False)
@@ -58,9 +60,14 @@ class Terms:
     def __getitem__(self, atom: Atom) -> Term:
         name = atom if self._outermost else None
         if isinstance(atom, Literal):
-            return Term(
-                "leaf", *type_of(atom), value=concrete(atom, atom.val), atom=name
+            value = concrete(atom, atom.val)
+            term = Term("leaf", *type_of(atom), value=value, atom=name)
+            content = (
+                term.shape,
+                term.dtype,
+                id(atom) if value is None else value.tobytes(),
             )
+            return self._terms.setdefault(content, term)
         if atom not in self._terms:
             self._terms[atom] = Term("leaf", *type_of(atom), atom=name)
         return self._terms[atom]
@@ -115,6 +122,12 @@ def _results(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
         return _call(program, operands)
     if kind in ("scan", "while"):
         return _loop(equation, operands)
+    single = tuple(equation.params.get("slice_sizes", ())) == (1,)
+    if kind in ("dynamic_slice", "gather") and single:
+        # Which of the two reads a table depends on the shape of the index.
+        table = Term("table", operands[0].shape, operands[0].dtype)
+        table.value = _beneath_only(operands[0]).value
+        return [Term("lookup", *type_of(equation.outvars[0]), [table, operands[1]])]
     return [
         Term(kind, *type_of(atom), operands, {**equation.params, "output": index})
         for index, atom in enumerate(equation.outvars)
@@ -128,6 +141,11 @@ def _wide(shape: tuple[int, ...]) -> list[int]:
 def _narrowed(axes: Sequence, shape: tuple[int, ...]) -> Axes:
     pairs = zip(axes, shape, strict=False)
     return tuple(None if size == 1 else axis for axis, size in pairs)
+
+
+def _reshaped(axes: Axes, shape: tuple[int, ...]) -> Axes:
+    wide = (axis for axis in axes if axis is not None)
+    return tuple(None if size == 1 else next(wide) for size in shape)
 
 
 def _moves(term: Term) -> bool:
@@ -158,9 +176,14 @@ def _beneath(term: Term, axes: Axes | None) -> tuple[Term, Axes | None, tuple | 
         elif term.kind == "transpose":
             axes = tuple(axes[axis] for axis in np.argsort(term.params["permutation"]))
         else:
-            wide = (axis for axis in axes if axis is not None)
-            axes = tuple(None if size == 1 else next(wide) for size in operand.shape)
+            axes = _reshaped(axes, operand.shape)
         term = operand
+
+
+def _beneath_only(term: Term) -> Term:
+    while _moves(term):
+        term = term.operands[0]
+    return term
 
 
 def _settings(term: Term) -> dict:
@@ -174,6 +197,10 @@ def _alike(ours: Term, theirs: Term) -> bool:
     if ours.kind == "leaf":
         known = ours.value is not None and theirs.value is not None
         return known and ours.value.tobytes() == theirs.value.tobytes()
+    if ours.kind == "table":
+        # JAX passes a table into a loop as an argument, which hides its values.
+        hidden = theirs.value is None and ours.shape == theirs.shape
+        return hidden or np.array_equal(ours.value, theirs.value)
     same = len(ours.operands) == len(theirs.operands)
     return same and _settings(ours) == _settings(theirs)
 
@@ -213,6 +240,8 @@ def _operand_axes(
     """The axes of each operand in the result, or `None` if elements are mixed."""
     if axes is None or term.kind in ("leaf", "random_bits", "step", "until"):
         return [None] * len(term.operands)
+    if term.kind == "lookup":
+        return [None, _reshaped(axes, term.operands[1].shape)]
     if term.kind in _ALIGNED:
         return [
             None if x.dtype == KEY else _narrowed(axes, x.shape) for x in term.operands
@@ -274,9 +303,3 @@ def match(pattern: Reference, result: Term) -> Match | None:
         arguments.append((partners[argument].atom, places[argument, is_key]))
         shared |= is_key and key_sizes != {math.prod(partners[argument].shape)}
     return Match(arguments, shared, next(iter(events), None))
-
-
-def _beneath_only(term: Term) -> Term:
-    while _moves(term):
-        term = term.operands[0]
-    return term
