@@ -6,10 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._backend.execution import when
 from .._backend.keys import from_words
+from .._numerics.selecting import select
 from .._numerics.statistics import resample
 from .._problem.problem import Problem
 from .._problem.stages import Population, Regions, Report
@@ -21,18 +23,30 @@ from .._weighter.base import AbstractLikelihoodWeighter, Estimate
 
 GROUP = 16  # Particles that share a key, so that its random draws are made only once.
 _MIXTURE_LIMIT = 64  # With more parameters than this, gradient moves take over.
+_HIDDEN_START = 0.3  # Hidden draws start this small, where few paths overflow.
 _MAX_ROUNDS = 5  # A weighter that is still not content gives its verdict.
 _REVIEWED = 64  # Particles at which the weighter judges its estimate.
 
 
-def _log_likelihood(
+def _log_posterior(
     weighter: AbstractLikelihoodWeighter,
     problem: Problem,
     regions: Regions,
     key: PRNGKeyArray,
     position: Position,
 ) -> Scalar:
-    return weighter.estimate(problem, regions, position, key).log_likelihood
+    estimate = weighter.estimate(problem, regions, position, key)
+    return problem.model.log_prior(position) + estimate.log_likelihood
+
+
+def _log_joint(
+    weighter: AbstractLikelihoodWeighter,
+    problem: Problem,
+    joint: Float[Array, " joint"],
+) -> Scalar:
+    position, hidden = jnp.split(joint, [problem.model.dim])
+    log_prior = problem.model.log_prior(position) + norm.logpdf(hidden).sum()
+    return log_prior + weighter.log_likelihood_given(problem, position, hidden)
 
 
 def _estimate_group(
@@ -121,15 +135,37 @@ class Refinement(eqx.Module):
         starts: Positions,
         key: PRNGKeyArray,
     ) -> tuple[Population, LogWeights]:
-        problem, model = self.problem, self.problem.model
+        model = self.problem.model
         if not self._uses_chains(likelihood):
             target = self._target(likelihood)
             return temper(target, starts, key, self.max_stages, model.execution)
-        smooth = likelihood.differentiable()
-        frozen = eqx.Partial(_log_likelihood, smooth, problem, self.regions, key)
+        unknown = jnp.full(len(starts), jnp.nan, float)
+        return self._run_chains(likelihood, starts, key), unknown
+
+    def _run_chains(
+        self,
+        likelihood: AbstractLikelihoodWeighter,
+        starts: Positions,
+        key: PRNGKeyArray,
+    ) -> Population:
+        problem, model, count = self.problem, self.problem.model, len(starts)
+        order_key, hidden_key, fixed_key, key = jr.split(key, 4)
+        starts = starts[jr.randint(order_key, (count,), 0, count)]
         footprint = likelihood.footprint(problem, self.regions)
-        population = sample_chains(frozen, footprint, model, starts, key)
-        return population, jnp.full(len(starts), jnp.nan, float)
+        if size := likelihood.hidden_size(problem):
+            # The optima held the hidden draws fixed, so half the chains ignore them.
+            from_prior = jnp.resize(model.prior_draws, starts.shape)
+            starts = select(jnp.arange(count) % 2 == 0, starts, from_prior)
+            hidden = _HIDDEN_START * jr.normal(hidden_key, (count, size))
+            starts = jnp.hstack([starts, hidden])
+            log_density = eqx.Partial(_log_joint, likelihood, problem)
+        else:
+            parts = likelihood.differentiable(), problem, self.regions, fixed_key
+            log_density = eqx.Partial(_log_posterior, *parts)
+        population = sample_chains(
+            log_density, starts, model.dim, key, footprint, model.execution
+        )
+        return replace(population, words=jnp.tile(jr.key_data(fixed_key), (count, 1)))
 
     def _sample_again(
         self, likelihood: AbstractLikelihoodWeighter, last: _Round, key: PRNGKeyArray

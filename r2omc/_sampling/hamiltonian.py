@@ -1,192 +1,270 @@
-"""Hamiltonian Monte Carlo from the optima, for more parameters than a mixture can fit.
+"""Hamiltonian Monte Carlo, for more coordinates than a mixture can fit.
 
-Many short chains run side by side, so their spread gives the mass matrix at once.
+Many short chains run side by side, and tune each other. They run in blocks. The first
+blocks descend from the starts, until one changes nothing. The next tune a step that all
+chains share, until again one changes nothing. The rest take snapshots: if those are too
+much alike, every other one is dropped and the chains run as long again.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._numerics.selecting import where
-from .._numerics.statistics import finite_or, typical
-from .._problem.model import Model
+from .._backend.execution import Execution
+from .._numerics.selecting import select, take, where
+from .._numerics.statistics import finite_or, resample, typical
 from .._problem.stages import Population, Report
 from .._status import Doubt, Failure, doubt_if, first_failure
-from .._types import Count, Flag, Position, Positions, Scalar
+from .._types import Count, Flag, Scalar
+from .evidence import MAX_NORMAL_SIZE, bridge_to_normal
+from .mixing import has_shifted, redundancy
+from .trajectories import Chains, LogDensity, Tuning
 
-_CHAINS = 128  # Each pays for a warm-up, and fewer would blur the mass matrix.
-_ACCEPTANCE = 0.8
-_DURATION = 1.5  # Of a trajectory, in standard deviations: a quarter of a period.
-_WARM_LEAPS, _MAX_LEAPS = 8, 64
-_WINDOW, _MAX_WARM_UP = 8, 240  # Warm-up ends when a window no longer climbs.
-_MEMORY, _MAX_THINNING = 0.55, 12  # The largest correlation between two snapshots.
-_STUCK = 0.7  # The share of a coordinate's variance that may lie between chains.
+_CHAINS = 64  # Each pays for a warm-up, and fewer would blur the mass matrix.
+_FEWEST_SNAPSHOTS = 8  # For each chain, so that chains can be compared.
+_DESCENDING, _TUNING, _SAMPLING, _DONE = range(4)
+_FIRST_LEAPS = 8  # Early trajectories are short, and may grow by a leap each time.
+# A block of the warm-up lasts for this many memories, within these numbers of transitions.
+_BLOCK_MEMORIES, _BLOCK_LENGTHS = 3.0, (12, 48)
+_WARM_UP_LEAPS, _TOTAL_LEAPS = 16_000, 48_000  # Bounds on a chain's gradients.
+_WARM_UP_TRANSITIONS, _MAX_THINNING = 600, 64
+_FEWEST_POSSIBLE = 0.25  # New starts are tried until this share of chains is possible.
+# A chain is stranded if its log density is an outlier by this many interquartile ranges,
+# or lies further below the best than this many nats for each coordinate could make up.
+_FENCE, _NATS_EACH, _NATS = 4.0, 2.0, 15.0
+_STRANDED_STEP = 0.02  # Or if its step is this much shorter than the others'.
+# Draws for each effective one: the aim while a chain has used few gradients, and after.
+_REDUNDANCIES, _FEW_LEAPS = (1.25, 1.7), 2_000
+_DISAGREEING = 4.0  # This many is an R-hat of about 1.1.
+_DIVERGENT = 0.02  # The share of transitions that may diverge. Long steps sometimes do.
 
 
 class _State(eqx.Module):
-    chains: Any
-    step_sizes: Array
-    variance: Position
-    iteration: Count
-    warm: Flag
-    settled: Flag
-    level: Scalar  # The mean log density when the current window began.
-    snapshots: Array
-    taken: Count
-    since: Count
-    gradients: Scalar
+    chains: Chains
+    tuning: Tuning
+    phase: Count
+    settled: Flag  # Whether the last block of the warm-up changed nothing.
+    transitions: Count
+    leaps: Count
+    snapshots: Chains
+    thinning: Count
+    sampled: Count  # Transitions since the warm-up.
+    divergences: Scalar
+    redundancy: Scalar
 
 
-def _correlation(a: Array, b: Array) -> Position:
-    a, b = a - a.mean(axis=0), b - b.mean(axis=0)
-    return (a * b).sum(axis=0) * jax.lax.rsqrt((a**2).sum(axis=0) * (b**2).sum(axis=0))
+def _copy_over(
+    state: _State, lost: Bool[Array, " chains"], key: PRNGKeyArray
+) -> _State:
+    """Replace the lost chains with copies of the others."""
+    donors = resample(where(lost, -jnp.inf, 0.0), len(lost), key)
+    index = where(lost & ~lost.all(), donors[::-1], jnp.arange(len(lost)))
+    tuning = replace(state.tuning, step_sizes=state.tuning.step_sizes[index])
+    return replace(state, chains=take(state.chains, index), tuning=tuning)
 
 
-def _warm_up(state: _State, chains: Any, acceptance: Array) -> _State:
-    levels = chains.logdensity
-    level, error = levels.mean(), levels.std() / math.sqrt(len(levels))
-    checking = (state.iteration + 1) % _WINDOW == 0
-    # In equilibrium the log density has a variance of about half the dimension.
-    tight = levels.var() < 2 * len(state.variance)
-    settled = checking & tight & (jnp.abs(level - state.level) < 4 * error)
-    warm = settled | (state.iteration >= _MAX_WARM_UP)
-    # Each chain finds its own step size, so that none is stranded where it is steep.
-    sizes = state.step_sizes * jnp.exp(acceptance - _ACCEPTANCE)
-    variance = chains.position.var(axis=0)
-    return eqx.tree_at(
-        lambda s: (s.step_sizes, s.variance, s.warm, s.settled, s.level),
-        state,
-        (
-            where(warm, typical(sizes), sizes),
-            where(variance > 0, variance, state.variance),
-            warm,
-            settled,
-            where(checking, level, state.level),
-        ),
-    )
+def _stranded(state: _State) -> Bool[Array, " chains"]:
+    levels, steps = state.chains.log_densities, state.tuning.step_sizes
+    count, size = state.chains.positions.shape
+    ranked = jax.lax.sort(levels)
+    low, high = ranked[count // 4], ranked[3 * count // 4]
+    floor = jnp.maximum(low - _FENCE * (high - low), ranked[-1] - _NATS_EACH * size)
+    return ~(levels > floor - _NATS) | (steps < _STRANDED_STEP * typical(steps))
 
 
-def _collect(state: _State, positions: Array) -> _State:
-    memory = _correlation(positions, state.snapshots[state.taken - 1]).max()
-    due = (state.taken == 0) | (memory < _MEMORY) | (state.since >= _MAX_THINNING)
-    return eqx.tree_at(
-        lambda s: (s.snapshots, s.taken, s.since),
-        state,
-        (
-            state.snapshots.at[state.taken].set(positions),
-            state.taken + due,
-            (state.since + 1) * ~due,
-        ),
-    )
+def _by_chain(snapshots: Array) -> Array:
+    return snapshots.swapaxes(0, 1).reshape(-1, *snapshots.shape[2:])
+
+
+class _Sampler(eqx.Module):
+    log_density: LogDensity
+    starts: Float[Array, "starts joint"]
+    dim: int = eqx.field(static=True)
+    footprint: int = eqx.field(static=True)
+    execution: Execution
+
+    def advance(self, state: _State, key: PRNGKeyArray) -> _State:
+        """One transition, which tunes the chains or counts towards a snapshot."""
+        move_key, copy_key = jr.split(jr.fold_in(key, state.transitions))
+        ready = state.chains.possible.all()
+        leaps = state.tuning.leaps(where(ready, _FIRST_LEAPS + state.transitions, 1))
+        chains, flight = state.tuning.transition(
+            self.log_density,
+            state.chains,
+            leaps,
+            move_key,
+            self.execution,
+            self.footprint,
+        )
+        sampling = state.phase == _SAMPLING
+        tuning = jax.lax.cond(
+            ready & ~sampling,
+            lambda: state.tuning.tuned(
+                chains, flight, self.dim, state.phase == _TUNING
+            ),
+            lambda: state.tuning,
+        )
+        slot = state.sampled // state.thinning
+        state = replace(
+            state,
+            chains=chains,
+            tuning=tuning,
+            transitions=state.transitions + 1,
+            leaps=state.leaps + leaps,
+            snapshots=jax.tree.map(
+                lambda a, b: a.at[slot].set(b), state.snapshots, chains
+            ),
+            sampled=state.sampled + sampling,
+            divergences=state.divergences + sampling * flight.divergent.mean(),
+        )
+        return self.revive(state, copy_key)
+
+    def revive(self, state: _State, key: PRNGKeyArray) -> _State:
+        """An impossible chain tries another start, or copies a possible chain."""
+        possible, count = state.chains.possible, len(state.chains.positions)
+        tried = state.transitions * count
+        enough = (possible.mean() >= _FEWEST_POSSIBLE) | (tried >= len(self.starts))
+        others = self.starts[(tried + jnp.arange(count)) % len(self.starts)]
+        chains = select(possible, state.chains, Chains.unevaluated(others))
+        return _copy_over(replace(state, chains=chains), ~possible & enough, key)
+
+    def run_block(self, state: _State, key: PRNGKeyArray) -> _State:
+        def unfinished(carry: tuple[_State, Count, Scalar]) -> Flag:
+            state, length, memories = carry
+            shortest, longest = _BLOCK_LENGTHS
+            warming = (length < shortest) | (memories < _BLOCK_MEMORIES) & (
+                length < longest
+            )
+            filling = state.sampled < state.thinning * len(state.snapshots.positions)
+            return where(state.phase == _SAMPLING, filling, warming)
+
+        def advance(
+            carry: tuple[_State, Count, Scalar],
+        ) -> tuple[_State, Count, Scalar]:
+            state = self.advance(carry[0], key)
+            return state, carry[1] + 1, carry[2] + state.tuning.forgetting
+
+        carry = state, jnp.zeros((), jnp.int32), jnp.zeros(())
+        return jax.lax.while_loop(unfinished, advance, carry)[0]
+
+    def review_warm_up(
+        self, before: Chains, state: _State, key: PRNGKeyArray
+    ) -> _State:
+        def watched(chains: Chains) -> Array:
+            return jnp.vstack([chains.positions[:, : self.dim].T, chains.log_densities])
+
+        # No chain is given up in the first block, where the slowest may yet be the best.
+        lost = _stranded(state) & before.possible.all()
+        settled = ~has_shifted(watched(before), watched(state.chains))
+        settled &= before.possible.all()
+        spent = jnp.maximum(
+            state.leaps / _WARM_UP_LEAPS, state.transitions / _WARM_UP_TRANSITIONS
+        )
+        # Descending may take three quarters of the warm-up.
+        overdue = spent >= where(state.phase == _DESCENDING, 0.75, 1)
+        phase = state.phase + (settled & ~lost.any() | overdue)
+        tried_all = state.transitions * len(lost) >= len(self.starts)
+        phase = where(tried_all & ~state.chains.possible.any(), _DONE, phase)
+        return replace(_copy_over(state, lost, key), phase=phase, settled=settled)
+
+    def review_snapshots(self, state: _State) -> _State:
+        count = len(state.snapshots.positions)
+        draws = _by_chain(state.snapshots.positions[..., : self.dim])
+        found = redundancy(draws, batch=count // 2)
+        cost = state.sampled * state.tuning.leaps(state.leaps)
+        aim = where(cost < _FEW_LEAPS, *_REDUNDANCIES)
+        more = (found > aim) & (state.thinning < _MAX_THINNING)
+        more &= state.leaps + cost <= _TOTAL_LEAPS
+        kept = where(more, (2 * jnp.arange(count) + 1) % count, jnp.arange(count))
+        return replace(
+            state,
+            phase=where(more, state.phase, _DONE),
+            snapshots=take(state.snapshots, kept),
+            thinning=2 * state.thinning,
+            redundancy=found,
+        )
+
+    def block(self, old: _State, key: PRNGKeyArray) -> _State:
+        run_key, review_key = jr.split(jr.fold_in(key, old.transitions))
+        state = self.run_block(old, run_key)
+        self.execution.report(
+            "chains: {:.0f} transitions, {:.0f} gradients each",
+            state.transitions,
+            state.leaps,
+        )
+        return jax.lax.cond(
+            state.phase == _SAMPLING,
+            lambda state: self.review_snapshots(state),
+            lambda state: self.review_warm_up(old.chains, state, review_key),
+            state,
+        )
 
 
 def sample_chains(
-    log_likelihood: Callable[[Position], Scalar],
-    footprint: int,
-    model: Model,
-    starts: Positions,
+    log_density: LogDensity,
+    starts: Float[Array, "particles joint"],
+    dim: int,
     key: PRNGKeyArray,
+    footprint: int = 1,
+    execution: Execution = Execution(),  # noqa: B008
 ) -> Population:
-    """As many draws from prior × likelihood as there are starts."""
-    from blackjax.mcmc import hmc  # Slow to import, and rarely needed.
+    """As many draws as there are starts, which must be in random order.
 
-    count, dim = starts.shape
-    num_chains = min(_CHAINS, count // 2)
-    num_snapshots = math.ceil(count / num_chains)
-    starts = starts[jnp.linspace(0, count - 1, num_chains).astype(int)]
-    kernel: Callable = hmc.build_kernel()
-
-    def advance(
-        item: tuple,
-        model: Model,
-        log_likelihood: Callable,
-        variance: Position,
-        leaps: Count,
-    ) -> tuple:
-        def log_density(z: Position) -> Scalar:
-            return finite_or(model.log_prior(z) + log_likelihood(z), -jnp.inf)
-
-        chain, size, key = item
-        chain, info = kernel(key, chain, log_density, size, variance, leaps)
-        return chain, info.acceptance_rate
-
-    def iterate(state: _State) -> _State:
-        step_key, jitter_key = jr.split(jr.fold_in(key, state.iteration))
-        leaps = jnp.ceil(_DURATION / typical(state.step_sizes))
-        leaps = jnp.clip(
-            leaps,
-            1,
-            where(state.warm, _MAX_LEAPS, _WARM_LEAPS + state.iteration // 2),
-        )
-        leaps = jnp.minimum(leaps, _MAX_LEAPS).astype(jnp.int32)
-        # A first step of zero evaluates the starts, without compiling the density again.
-        sizes = state.step_sizes * jr.uniform(
-            jitter_key, (num_chains,), minval=0.7, maxval=1.2
-        )
-        sizes, leaps = (
-            sizes * (state.iteration > 0),
-            where(state.iteration > 0, leaps, 1),
-        )
-
-        items = state.chains, sizes, jr.split(step_key, num_chains)
-        shared = model, log_likelihood, state.variance, leaps
-        chains, acceptance = model.execution.map(
-            advance, items, *shared, footprint=footprint + 32 * dim
-        )
-        state = jax.lax.cond(
-            state.warm,
-            lambda: _collect(state, chains.position),
-            lambda: _warm_up(state, chains, acceptance),
-        )
-        model.execution.report(
-            "chains: step {:.0f}, {:.0f} snapshots", state.iteration, state.taken
-        )
-        return eqx.tree_at(
-            lambda s: (s.chains, s.iteration, s.gradients),
-            state,
-            (chains, state.iteration + 1, state.gradients + num_chains * leaps),
-        )
-
-    zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
+    The first `dim` coordinates are the parameters, and the rest are hidden draws.
+    `log_density` is a PyTree that holds its own arrays, and needs `footprint` elements.
+    """
+    (count, size), zero = starts.shape, jnp.zeros((), jnp.int32)
+    num_chains = min(_CHAINS, count // _FEWEST_SNAPSHOTS)
+    num_snapshots = 2 * math.ceil(count / num_chains / 2)
+    tuning_key, run_key, evidence_key = jr.split(key, 3)
+    chains = Chains.unevaluated(starts[:num_chains])
     state = _State(
-        chains=hmc.HMCState._make(
-            (starts, jnp.full(num_chains, -jnp.inf, starts.dtype), 0 * starts)
-        ),
-        step_sizes=jnp.full(num_chains, 0.5 * dim**-0.25, starts.dtype),
-        variance=where(starts.var(axis=0) > 0, starts.var(axis=0), 1),
-        iteration=zero,
-        warm=no,
-        settled=no,
-        level=jnp.array(-jnp.inf, starts.dtype),
-        snapshots=jnp.zeros((num_snapshots, num_chains, dim)),
-        taken=zero,
-        since=zero,
-        gradients=jnp.zeros(()),
+        chains=chains,
+        tuning=Tuning.untuned(num_chains, size, tuning_key),
+        phase=zero + _DESCENDING,
+        settled=jnp.array(False),
+        transitions=zero,
+        leaps=zero,
+        snapshots=jax.tree.map(lambda x: jnp.repeat(x[None], num_snapshots, 0), chains),
+        thinning=zero + 1,
+        sampled=zero,
+        divergences=jnp.zeros(()),
+        redundancy=jnp.ones(()),
     )
-    state = jax.lax.while_loop(lambda s: s.taken < num_snapshots, iterate, state)
+    sampler = _Sampler(log_density, starts, dim, footprint, execution)
+    state = jax.lax.while_loop(
+        lambda state: state.phase != _DONE, lambda s: sampler.block(s, run_key), state
+    )
 
-    positions = state.snapshots.reshape(-1, dim)
-    between = finite_or(
-        state.snapshots.mean(axis=0).var(axis=0) / positions.var(axis=0), 1
-    ).max()
-    stranded = ~jnp.isfinite(state.chains.logdensity)
+    draws = jax.tree.map(lambda x: _by_chain(x)[:count], state.snapshots)
+    disagree = (state.redundancy > _DISAGREEING) | ~state.settled
+    divergent = state.divergences > _DIVERGENT * state.sampled
+    log_evidence = jnp.array(jnp.nan, float)
+    if size <= MAX_NORMAL_SIZE:
+        log_evidence = bridge_to_normal(
+            lambda points: execution.map(
+                lambda point, fn: fn(point), points, log_density, footprint=footprint
+            ),
+            *(draws.positions, draws.log_densities, draws.gradients),
+            state.redundancy,
+            evidence_key,
+        )
     return Population(
-        positions=positions[:count],
-        log_weights=where(
-            jnp.tile(stranded, num_snapshots), -jnp.inf, -math.log(count)
-        )[:count],
-        words=jnp.tile(jr.key_data(key), (count, 1)),
-        ess=jnp.minimum(num_chains / between, count) * (1 - stranded.mean()),
+        positions=draws.positions[:, :dim],
+        log_weights=jnp.full(count, finite_or(log_evidence, 0) - math.log(count)),
+        words=jnp.zeros((count, 2), jnp.uint32),
+        ess=count / state.redundancy,
         report=Report(
-            failure=first_failure((stranded.all(), Failure.IMPOSSIBLE_DATA)),
-            doubts=doubt_if((between > _STUCK) | ~state.settled, Doubt.CHAINS_DISAGREE),
-            evaluations=state.gradients,
+            failure=first_failure((~draws.possible.all(), Failure.IMPOSSIBLE_DATA)),
+            doubts=doubt_if(disagree, Doubt.CHAINS_DISAGREE)
+            | doubt_if(divergent, Doubt.DIVERGENT),
+            evaluations=state.leaps * num_chains,
         ),
-        has_evidence=False,
+        has_evidence=jnp.isfinite(log_evidence) & ~disagree,
+        hidden=draws.positions[:, dim:] if size > dim else None,
     )

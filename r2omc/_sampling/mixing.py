@@ -36,10 +36,22 @@ def _centred(rows: _Rows) -> _Rows:
     return rows - rows.mean(axis=1, keepdims=True)
 
 
-def _batch_sums(rows: _Rows) -> Float[Array, "rows batches"]:
+def _units(rows: _Rows) -> tuple[Float[Array, "rows 1"], Float[Array, "rows 1"]]:
+    """A centre and a scale for each row."""
+    few = rows[:, :: max(rows.shape[1] // _MEDIAN_OF, 1)]
+    centre = jax.lax.sort(few)[:, few.shape[1] // 2, None]
+    return centre, _LINEAR_RANGE * typical(rows - centre, 1, otherwise=1.0)[:, None]
+
+
+def _batch_sums(rows: _Rows, size: int | None = None) -> Float[Array, "rows batches"]:
     count = rows.shape[1]
-    size = math.gcd(count, 2 ** int(math.log2(count / _FEWEST_BATCHES)), _LARGEST_BATCH)
-    return rows.reshape(len(rows), -1, size).sum(axis=2)
+    most = min(2 ** int(math.log2(count / _FEWEST_BATCHES)), _LARGEST_BATCH)
+    return rows.reshape(len(rows), -1, size or math.gcd(count, most)).sum(axis=2)
+
+
+def _any_nonzero_mean(changes: Float[Array, "rows independent"]) -> Flag:
+    limit = 2 * math.log(len(changes) / _FALSE_ALARMS)  # From the normal's tail.
+    return (changes.sum(axis=1) ** 2 > limit * (changes**2).sum(axis=1)).any()
 
 
 def _rows(positions: Positions, log_target: LogWeights, whitener: Array) -> _Rows:
@@ -64,9 +76,7 @@ class Origin(eqx.Module):
         whitener: Float[Array, "params params"],
     ) -> "Origin":
         (count, dim), rows = positions.shape, _rows(positions, log_target, whitener)
-        few = rows[:, :: count // _MEDIAN_OF]
-        centre = jax.lax.sort(few)[:, few.shape[1] // 2, None]
-        scale = _LINEAR_RANGE * typical(rows - centre, 1, otherwise=1.0)[:, None]
+        centre, scale = _units(rows)
         features = _features((rows - centre) / scale)
         pattern = _centred(features.reshape(2, -1, count)[:, :dim].reshape(-1, count))
         pattern *= jax.lax.rsqrt((pattern**2).sum(axis=1, keepdims=True))
@@ -79,13 +89,10 @@ class Origin(eqx.Module):
         blank = jnp.zeros((2 * len(ones), count))
         return cls(jnp.eye(dim), ones, ones, blank, blank[: 2 * dim])
 
-    def places(self, positions: Positions) -> Float[Array, "places particles"]:
-        dim = positions.shape[1]
-        return _centred(_features((positions.T - self.centre[:dim]) / self.scale[:dim]))
-
     def memory(self, positions: Positions) -> Scalar:
         """The largest correlation between the particles then and now."""
-        now = self.places(positions)
+        dim = positions.shape[1]
+        now = _centred(_features((positions.T - self.centre[:dim]) / self.scale[:dim]))
         products = (now * self.pattern).sum(axis=1)
         return finite_or(products * jax.lax.rsqrt((now**2).sum(axis=1)), 0).max()
 
@@ -109,15 +116,21 @@ def has_drifted(
     """Whether the population as a whole has changed by more than chance explains."""
     rows = _rows(positions, log_target, origin.whitener)
     now = _features((rows - origin.centre) / origin.scale)
-    changes = _batch_sums(jnp.vstack([now - origin.features, influx]))
-    limit = 2 * math.log(len(changes) / _FALSE_ALARMS)  # From the normal's tail.
-    return (changes.sum(axis=1) ** 2 > limit * (changes**2).sum(axis=1)).any()
+    return _any_nonzero_mean(_batch_sums(jnp.vstack([now - origin.features, influx])))
 
 
-def redundancy(origin: Origin, positions: Positions) -> Scalar:
+def has_shifted(before: _Rows, after: _Rows) -> Flag:
+    """The same for independent chains, each with a column of values then and now."""
+    centre, scale = _units(after)
+    then, now = (_features((rows - centre) / scale) for rows in (before, after))
+    return _any_nonzero_mean(now - then)
+
+
+def redundancy(positions: Positions, batch: int | None = None) -> Scalar:
     """Particles for each effective one: how far batches vary beyond independent draws."""
-    now = origin.places(positions)
-    batches = _batch_sums(now)
+    centre, scale = _units(positions.T)
+    now = _centred(_features((positions.T - centre) / scale))
+    batches = _batch_sums(now, batch)
     ratios = finite_or((batches**2).sum(axis=1) / (now**2).sum(axis=1), now.shape[1])
     # The largest of many noisy ratios exceeds its true value by about this much.
     luck = 1 + math.sqrt(4 * math.log(len(ratios)) / batches.shape[1])

@@ -249,7 +249,7 @@ def _next_stage(state: _State, key: PRNGKeyArray) -> _State:
 
 def _conclude(state: _State) -> Population:
     final, count = state.particles, len(state.particles.positions)
-    ess = count / redundancy(state.origin, final.positions)
+    ess = count / redundancy(final.positions)
     failure = first_failure(
         (~final.possible.any(), Failure.IMPOSSIBLE_DATA),
         (state.beta < 1, Failure.STALLED),
