@@ -1,5 +1,7 @@
 """What people do with a posterior."""
 
+import dataclasses
+
 import arviz
 import distrax
 import jax
@@ -11,6 +13,7 @@ from reference import KEY_ONLY, OPEN_NOISE, assert_follows
 from scipy import stats
 
 import r2omc
+from r2omc._status import Likelihood
 
 TRUTH = stats.norm(0.5, 0.5**0.5)
 
@@ -139,3 +142,32 @@ def test_a_batch_of_posteriors_has_batched_statistics(posterior):
 def test_bad_arguments(posterior, use, message):
     with pytest.raises(r2omc.R2OMCError, match=message):
         use(posterior)
+
+
+def test_arviz_keeps_parameters_named_as_its_axes(posterior):
+    names = ["chain", "draw", "draw_"]
+    particles = {name: posterior.particles + 10 * i for i, name in enumerate(names)}
+    data = dataclasses.replace(posterior, particles=particles).to_arviz().posterior
+    means = {name: round(float(data[name].mean()), -1) for name in data.data_vars}
+    assert means == {"chain_": 0, "draw__": 10, "draw_": 20}
+
+
+def told(posterior, **facts):
+    """The summary of a run that had no evidence, and these diagnostics."""
+    facts = {k: v if k == "obstacle" else jnp.asarray(v) for k, v in facts.items()}
+    diagnostics = dataclasses.replace(posterior.diagnostics, **facts)
+    return dataclasses.replace(
+        posterior, diagnostics=diagnostics, log_evidence=jnp.array(np.nan)
+    ).summary()
+
+
+def test_the_summary_says_what_is_approximate_or_unknown(posterior):
+    assert "line 3" in told(posterior, exact=False, obstacle="line 3 sorts")
+    assert "line 3" not in told(posterior, exact=True, obstacle="line 3 sorts")
+    assert "only a scalar" in told(posterior)
+    assert "too uncertain" in told(posterior, path_code=2)
+    assert "learned density does not" in told(posterior, path_code=1, likelihood_code=9)
+    methods = {
+        told(posterior, path_code=1, likelihood_code=code) for code in Likelihood
+    }
+    assert len(methods) == len(Likelihood)

@@ -1,7 +1,7 @@
-"""A smooth, normalised density fitted to the particles.
+"""A normalised density fitted to the particles.
 
 It is a Gaussian mixture in logit or log coordinates, so it is zero outside the prior's
-support. The support is kept as plain arrays, which a saved posterior can hold.
+support. For whole numbers it is a probability.
 """
 
 import math
@@ -11,124 +11,80 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, Float
 
-from .._errors import ModelError
 from .._numerics.selecting import take, where
-from .._numerics.statistics import finite_or, resample
-from .._prior.base import Chart
-from .._prior.support import Simplex
-from .._problem.model import flatten
+from .._numerics.statistics import finite_or, log_total, resample
 from .._sampling.mixture import Mixture, fit_mixture
-from .._types import Flag, LogWeights, Scalar
+from .._types import LogWeights, Scalar
+from .domain import Domain, Flat
 
-Flat = Float[Array, " elements"]
+Free = Float[Array, " free"]
 
 _POINTS = 4096
 _SIZES = np.array([1, 2, 4, 8, 16])  # The numbers of components to choose among.
 _CORRELATED_LIMIT = 128  # With more parameters, the fit is one diagonal normal.
 _FIT_STEPS = 40
 _CLIMBS, _CLIMB_LENGTHS = 40, 2.0 ** -np.arange(8)
+_BLUR = 0.1  # Gives one whole number a spread that stays inside its cell.
+_DRAWS_PER_STATE = 30  # With this many, a state's frequency counts as much as the fit.
+_FAR = 1e4  # In standard deviations: as good as infinite, with a finite gradient.
 
 
-class Domain(eqx.Module):
-    """Bounds of the flattened parameters, and the kind of each array among them."""
-
-    low: Array
-    high: Array
-    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    kinds: tuple[str, ...] = eqx.field(static=True)  # "box", "simplex" or "manifold".
-
-    @classmethod
-    def of(cls, supports: PyTree) -> "Domain":
-        parts = Chart(supports).parts
-        low, high = zip(*(part.bounds() for part in parts), strict=True)
-        kinds = tuple(
-            "simplex"
-            if isinstance(part, Simplex)
-            else "box"
-            if part.size == math.prod(part.shape)
-            else "manifold"
-            for part in parts
-        )
-        bounds = jax.lax.stop_gradient((flatten(low), flatten(high)))
-        return cls(*bounds, tuple(part.shape for part in parts), kinds)
-
-    def split(self, flat: Flat) -> list[Array]:
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        return [
-            part.reshape(shape)
-            for part, shape in zip(jnp.split(flat, ends[:-1]), self.shapes, strict=True)
-        ]
-
-    def _each(self, flat: Flat) -> zip:
-        return zip(
-            self.kinds,
-            self.split(flat),
-            self.split(self.low),
-            self.split(self.high),
-            strict=True,
-        )
-
-    def contains(self, flat: Flat) -> Flag:
-        inside = ((flat >= self.low) & (flat <= self.high)).all()
-        for kind, value, _, _ in self._each(flat):
-            inside &= (
-                Simplex(value.shape).contains(value) if kind == "simplex" else True
-            )
-        return inside
-
-    def free(self, flat: Flat) -> tuple[Array, Scalar]:
-        """Unbounded coordinates, and the log |det Jacobian| of the map to them."""
-        if "manifold" in self.kinds:
-            raise ModelError(
-                "The prior lies on a curved set, such as correlation matrices, where the "
-                "posterior has no density. Use `sample` or `expectation`."
-            )
-        coordinates, log_det = [], jnp.zeros(())
-        for kind, value, low, high in self._each(flat):
-            if kind == "simplex":
-                coordinates.append(Simplex(value.shape).unconstrain(value))
-                log_det -= jnp.log(
-                    jnp.maximum(value, jnp.finfo(value.dtype).tiny)
-                ).sum()
-                continue
-            (below, has_low), (above, has_high) = (
-                _log_gap(value, low),
-                _log_gap(value, high),
-            )
-            both = has_low & has_high
-            # The logit is log1p of a small number near the middle, and loses no digits.
-            middle, half = (
-                where(both, (low + high) / 2, 0),
-                where(both, (high - low) / 2, 1),
-            )
-            central = both & (jnp.abs(value - middle) < half / 2)
-            logit = 2 * jnp.arctanh(where(central, (value - middle) / half, 0))
-            free = where(
-                central, logit, where(has_low | has_high, below - above, value)
-            )
-            coordinates.append(free.ravel())
-            log_det += (where(both, jnp.log(2 * half), 0) - below - above).sum()
-        return jnp.concatenate(coordinates), log_det
+def _log_between(low: Array, high: Array) -> Array:
+    """log(Φ(high) - Φ(low)), from the tail in which it is accurate."""
+    mirrored = low + high > 0
+    low, high = where(mirrored, -high, low), where(mirrored, -low, high)
+    gap = jnp.minimum(log_ndtr(low) - log_ndtr(high), -jnp.finfo(low.dtype).tiny)
+    return log_ndtr(high) + jnp.log(-jnp.expm1(gap))
 
 
-def _log_gap(value: Array, bound: Array) -> tuple[Array, Array]:
-    exists, limits = jnp.isfinite(bound), jnp.finfo(value.dtype)
-    bound = finite_or(bound, 0)
-    gap = jnp.maximum(
-        jnp.abs(value - bound), limits.eps * jnp.abs(bound) / 2 + limits.tiny
-    )
-    return where(exists, jnp.log(gap), 0), exists
+def _discretised(domain: Domain, mixture: Mixture, free: Free) -> tuple[Scalar, Scalar]:
+    """The log probability of the whole numbers, and the log density of the rest given them.
+
+    Each whole number takes the mass of its cell, given those before it. The end cells
+    take the tails too, so the probabilities sum to one.
+    """
+    whole = domain.elements("whole")
+    count = int(whole.sum())
+    scores = jnp.einsum("kij,kj->ki", mixture.whiteners, free - mixture.means)
+    slopes = jnp.diagonal(mixture.whiteners, axis1=1, axis2=2)
+    middle, half = scores[:, :count], slopes[:, :count] / 2
+    below = where(free[:count] > domain.low[whole], middle - half, -_FAR)
+    above = where(free[:count] < domain.high[whole], middle + half, _FAR)
+    cells = mixture.log_weights + _log_between(below, above).sum(axis=1)
+    rest = jnp.log(slopes) - (scores**2 + math.log(2 * math.pi)) / 2
+    log_probability = log_total(cells)
+    joint = log_total(cells + rest[:, count:].sum(axis=1))
+    return log_probability, joint - log_probability
 
 
 class Density(eqx.Module):
+    """A mixture, and for whole numbers also the frequencies of their states.
+
+    Attributes:
+        states: Equally weighted draws of the whole numbers.
+        trust: The weight of their frequencies, which is high if states are few.
+    """
+
     domain: Domain
     mixture: Mixture
+    states: Float[Array, "points whole"]
+    trust: Scalar
+
+    def _log_prob(self, free: Free) -> Scalar:
+        count = self.states.shape[1]
+        if count == 0:
+            return self.mixture.log_prob(free[None])[0]
+        fitted, rest = _discretised(self.domain, self.mixture, free)
+        frequency = (self.states == free[:count]).all(axis=1).mean()
+        shares = jnp.log(self.trust * frequency), jnp.log1p(-self.trust) + fitted
+        return log_total(jnp.stack(shares)) + rest
 
     def log_prob(self, flat: Flat) -> Scalar:
         free, log_det = self.domain.free(flat)
-        log_prob = self.mixture.log_prob(free[None])[0] + log_det
+        log_prob = self._log_prob(free) + log_det
         return where(self.domain.contains(flat), log_prob, -jnp.inf)
 
     def mode(
@@ -137,13 +93,15 @@ class Density(eqx.Module):
         """Climb from the likeliest particle, without leaving the particles' range."""
         weights = jnp.exp(log_weights)
         start = particles[jax.vmap(self.log_prob)(particles).argmax()]
-        centred = particles - start
+        moves = self.domain.continuous
+        centred = where(moves, particles - start, 0)
         centred -= weights @ centred
         low, high = particles.min(axis=0), particles.max(axis=0)
 
         def climb(_: Array, point: Flat) -> Flat:
             # The particles' covariance sets the scale, and keeps a simplex's sum.
-            step = (weights * (centred @ jax.grad(self.log_prob)(point))) @ centred
+            slope = where(moves, jax.grad(self.log_prob)(point), 0)
+            step = (weights * (centred @ slope)) @ centred
             trials = jnp.clip(
                 point + jnp.append(0, _CLIMB_LENGTHS)[:, None] * step, low, high
             )
@@ -153,29 +111,48 @@ class Density(eqx.Module):
         return jax.lax.fori_loop(0, _CLIMBS, climb, start)
 
 
+def _fit(domain: Domain, points: Float[Array, "points free"], ess: Scalar) -> Mixture:
+    """The mixture whose number of components has the best information criterion."""
+    dim, count = points.shape[1], int(domain.elements("whole").sum())
+    blurred = points
+    if count:
+        blurred = points.at[:, :count].add(
+            _BLUR * jr.normal(jr.key(1), (len(points), count))
+        )
+    if dim > _CORRELATED_LIMIT:
+        mean, sd = blurred.mean(axis=0), blurred.std(axis=0)
+        return Mixture(
+            jnp.zeros(1), mean[None], jnp.diag(sd)[None], jnp.diag(1 / sd)[None]
+        )
+
+    def fit(used: Array) -> tuple[Mixture, Scalar]:
+        mixture = fit_mixture(blurred, int(_SIZES[-1]), used, _FIT_STEPS)
+        if count:
+            log_probs = sum(
+                jax.vmap(lambda x: _discretised(domain, mixture, x))(points)
+            )
+        else:
+            log_probs = mixture.log_prob(points)
+        penalty = used * (dim + 1) * (dim + 2) / 4 * jnp.log(ess)
+        return mixture, ess * jnp.mean(log_probs) - penalty
+
+    mixtures, scores = jax.lax.map(fit, jnp.asarray(_SIZES))
+    return take(mixtures, jnp.nanargmax(scores))
+
+
 def fit_density(
     domain: Domain,
     particles: Float[Array, "particles elements"],
     log_weights: LogWeights,
     ess: Scalar,
 ) -> Density:
-    """The mixture whose number of components has the best information criterion."""
     chosen = particles[resample(log_weights, _POINTS, jr.key(0))]
     points = jax.lax.stop_gradient(jax.vmap(domain.free)(chosen)[0])
-    dim = points.shape[1]
-    if dim > _CORRELATED_LIMIT:
-        mean, sd = points.mean(axis=0), points.std(axis=0)
-        return Density(
-            domain,
-            Mixture(
-                jnp.zeros(1), mean[None], jnp.diag(sd)[None], jnp.diag(1 / sd)[None]
-            ),
-        )
-
-    def fit(used: Array) -> tuple[Mixture, Scalar]:
-        mixture = fit_mixture(points, int(_SIZES[-1]), used, _FIT_STEPS)
-        penalty = used * (dim + 1) * (dim + 2) / 4 * jnp.log(ess)
-        return mixture, ess * mixture.log_prob(points).mean() - penalty
-
-    mixtures, scores = jax.lax.map(fit, jnp.asarray(_SIZES))
-    return Density(domain, take(mixtures, jnp.nanargmax(scores)))
+    mixture = _fit(domain, points, ess)
+    states, trust = points[:, : domain.elements("whole").sum()], jnp.zeros(())
+    if states.size:
+        fitted = jax.vmap(lambda x: _discretised(domain, mixture, x)[0])(points)
+        num_states = jnp.exp(-fitted.mean())
+        trust = 1 / (1 + (_DRAWS_PER_STATE * num_states / ess) ** 2)
+        trust = jnp.minimum(trust, ess / (ess + 1))  # An unseen state stays possible.
+    return Density(domain, mixture, states, trust)

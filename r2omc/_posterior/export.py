@@ -1,17 +1,38 @@
 """A posterior as text, and as ArviZ data."""
 
+import math
 from typing import Any
 
 import jax
-import jax.random as jr
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._errors import import_extra
 from .._problem.model import flatten
+from .._status import Likelihood, Path
+from .._types import LogWeights, Scalar
+from . import summaries
+from .diagnostics import Diagnostics
+from .domain import Domain
+
+# `InferenceData` or `DataTree`, by the version of an optional dependency.
+ArviZData = Any
 
 _ROWS = 40  # The table of a larger posterior is cut short.
 _QUANTILES = (0.05, 0.5, 0.95)
+_LIKELIHOODS = {
+    Likelihood.OTHER: "a custom likelihood",
+    Likelihood.NOISE_INVERSION: "noise inversion",
+    Likelihood.KERNEL_DENSITY: "kernel density",
+    Likelihood.CLOSED_FORM: "a closed-form likelihood",
+    Likelihood.SUMMED_STATES: "hidden states summed out",
+    Likelihood.NORMAL_MARGINAL: "hidden normal draws integrated out",
+    Likelihood.PARTICLE_FILTER: "a particle filter",
+    Likelihood.SAMPLED_HIDDEN_DRAWS: "hidden draws sampled beside the parameters",
+    Likelihood.AVERAGED_HIDDEN_DRAWS: "an average over hidden draws",
+    Likelihood.LEARNED_DENSITY: "a learned density",
+}
 
 
 def leaf_names(tree: PyTree, root: str = "theta") -> list[str]:
@@ -35,15 +56,31 @@ def element_names(tree: PyTree, root: str = "theta") -> list[str]:
     ]
 
 
-def _number(value: Any, spread: Any) -> str:
+def _number(value: float, spread: float) -> str:
     """Enough digits to resolve the spread, however large the offset."""
-    extra = np.log10(abs(value) / spread) if spread > 0 and abs(value) > spread else 0
-    return f"{value:.{min(3 + int(extra), 12)}g}"
+    if spread == 0:
+        return f"{value:.7g}"
+    extra = math.log10(abs(value) / spread) if abs(value) > spread else 0
+    return f"{value:.{min(3 + int(min(extra, 9)), 12)}g}"
 
 
-def _how(posterior: Any) -> list[str]:
-    facts, mask = posterior.diagnostics, np.asarray(flatten(posterior.mask))
-    method = facts.path + (f" with {facts.likelihood}" if facts.refined else "")
+def _evidence(log_evidence: float, facts: Diagnostics) -> str:
+    if not math.isnan(log_evidence):
+        return f"log p(y) = {log_evidence:.2f}"
+    if int(facts.likelihood_code) == Likelihood.LEARNED_DENSITY:
+        return "unknown: a learned density does not give it"
+    if int(facts.path_code) == Path.HAMILTONIAN:
+        return "unknown: its estimate from gradient moves was too uncertain"
+    return "unknown: a distance that gives only a scalar accepts an unknown volume"
+
+
+def describe_run(
+    facts: Diagnostics, ess: Scalar, count: int, log_evidence: Scalar, mask: PyTree
+) -> str:
+    """How a posterior of `count` particles was made."""
+    used, method = np.asarray(flatten(mask)), facts.path
+    if facts.refined:
+        method += f" with {_LIKELIHOODS[Likelihood(int(facts.likelihood_code))]}"
     counts = [
         (facts.optimisations_converged, facts.optimisations, "optimisations"),
         (facts.inversions_converged, facts.inversions, "inversions"),
@@ -53,40 +90,88 @@ def _how(posterior: Any) -> list[str]:
         for part, whole, name in counts
         if whole
     )
-    return [
-        f"method      {method} ({'exact' if facts.exact else 'approximate'})",
-        f"ESS         {float(posterior.ess):,.0f} of {len(posterior.log_weights):,} particles",
-        f"evidence    log p(y) = {float(posterior.log_evidence):.2f}",
-        f"outputs     {mask.sum():,} of {mask.size:,} used",
-        f"converged   {converged}",
-        f"simulator   {int(facts.simulator_evaluations):,} evaluations",
-        *(f"warning     {message}" for message in facts.warnings),
+    lines = [
+        ("method", f"{method} ({'exact' if facts.exact else 'approximate'})"),
+        ("obstacle", "" if facts.exact else facts.obstacle),
+        ("ESS", f"{float(ess):,.0f} of {count:,} particles"),
+        ("evidence", _evidence(float(log_evidence), facts)),
+        ("outputs", f"{used.sum():,} of {used.size:,} used"),
+        ("converged", converged),
+        ("simulator", f"{int(facts.simulator_evaluations):,} evaluations"),
+        *(("warning", message) for message in facts.warnings),
     ]
+    return "\n".join(
+        f"{label:<12}" + text.replace("\n", "\n" + " " * 12)
+        for label, text in lines
+        if text
+    )
 
 
-def as_table(posterior: Any) -> str:
-    mean = posterior.mean()
-    quantiles = jax.vmap(flatten)(posterior.quantile(np.array(_QUANTILES)))
-    values = np.vstack([flatten(mean), flatten(posterior.std()), quantiles]).T
-    rows = [["", "mean", "sd", *(f"{q:.0%}" for q in _QUANTILES)]]
-    for name, row in zip(element_names(mean)[:_ROWS], values, strict=False):
-        rows.append([name, *(_number(value, row[1]) for value in row)])
+def _unwrapped(
+    angles: Array, log_weights: LogWeights, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """The circular mean, and the angles moved to within half a turn of it."""
+    radians = 2 * np.pi / (high - low)
+    turned = jnp.exp(1j * radians * (angles - low))
+    heading = jnp.angle(jnp.tensordot(jnp.exp(log_weights), turned, 1))
+    mean = low + heading % (2 * np.pi) / radians
+    return mean, mean + jnp.angle(turned * jnp.exp(-1j * heading)) / radians
+
+
+def _statistics(
+    particles: PyTree, log_weights: LogWeights, domain: Domain
+) -> Float[np.ndarray, "elements statistics"]:
+    leaves = jax.tree.leaves(particles)
+    means = summaries.mean(leaves, log_weights)
+    for index, kind in enumerate(domain.kinds):
+        if kind == "circle":
+            ends = domain.split(domain.low)[index], domain.split(domain.high)[index]
+            means[index], leaves[index] = _unwrapped(leaves[index], log_weights, *ends)
+    spreads = summaries.std(leaves, log_weights)
+    quantiles = summaries.quantile(leaves, log_weights, jnp.array(_QUANTILES))
+    rows = [
+        np.vstack([np.ravel(mean), np.ravel(sd), np.reshape(q, (len(q), -1))]).T
+        for mean, sd, q in zip(means, spreads, quantiles, strict=True)
+    ]
+    return np.vstack(rows).astype(float)
+
+
+def as_table(particles: PyTree, log_weights: LogWeights, domain: Domain) -> str:
+    """Each parameter's mean, spread and quantiles."""
+    values = _statistics(particles, log_weights, domain)
+    names = element_names(jax.tree.map(lambda x: np.asarray(x)[0], particles))
+    whole, circular, fixed = map(domain.elements, ("whole", "circle", "fixed"))
+    rows = [["", "mean", "sd", *(f"{q:.0%}" for q in _QUANTILES), ""]]
+    for index, name in enumerate(names[:_ROWS]):
+        mean, sd, *quantiles = values[index].tolist()
+        cells = [_number(q, 0.0 if whole[index] else sd) for q in quantiles]
+        note = "circular" if circular[index] else "fixed" if fixed[index] else ""
+        rows.append([name, _number(mean, sd), _number(sd, sd), *cells, note])
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = [
-        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)])
+        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
         for name, *cells in rows
     ]
     if len(values) > _ROWS:
         lines.append(f"... and {len(values) - _ROWS:,} more")
-    return "\n".join([*lines, "", *_how(posterior)])
+    return "\n".join(lines)
 
 
-def as_arviz(posterior: Any, key: Any, count: int | None) -> Any:
+def as_arviz(draws: PyTree) -> ArviZData:
+    """One chain. A name that ArviZ needs for an axis gets a trailing underscore."""
     arviz = import_extra("arviz", "arviz")
-    count = max(int(posterior.ess), 1) if count is None else count
-    draws = posterior.sample(jr.key(0) if key is None else key, count)
-    pairs = zip(leaf_names(draws), jax.tree.leaves(draws), strict=True)
-    variables = {name: np.asarray(leaf)[None] for name, leaf in pairs}
+    names, leaves = leaf_names(draws), jax.tree.leaves(draws)
+    axes = {"chain", "draw"} | {
+        f"{name}_dim_{axis}"
+        for name, leaf in zip(names, leaves, strict=True)
+        for axis in range(leaf.ndim - 1)
+    }
+    variables = {}
+    for name, leaf in zip(names, leaves, strict=True):
+        label = name
+        while label in axes or label in variables or (label != name and label in names):
+            label += "_"
+        variables[label] = np.asarray(leaf)[None]
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=variables)
     return arviz.from_dict({"posterior": variables})

@@ -3,59 +3,75 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Concatenate, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .._backend.compiling import bounded_jit
 from .._backend.execution import is_tracing
 from .._backend.keys import key_words
+from .._backend.promotion import standard_promotion
 from .._errors import DataError, SettingError, check_count, check_range
 from .._numerics.selecting import select, where
 from .._numerics.statistics import effective_size, finite_or, log_total
+from .._prior.agreement import is_consistent
+from .._prior.base import AbstractPrior
 from .._prior.convert import as_prior
 from .._problem.model import flatten
 from .._status import Doubt, Failure, doubt_if, first_failure, judge_ess
-from . import summaries
-from .density import Density, Domain, fit_density
+from .._types import checks_arguments
+from . import archive, summaries
+from .density import Density, fit_density
 from .diagnostics import Diagnostics, check, warn_of_doubts
-from .export import as_arviz, as_table
+from .domain import Domain
+from .export import ArviZData, as_arviz, as_table, describe_run
+from .record import Record
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_KINDS = {
+    "box": "continuous",
+    "circle": "continuous",
+    "simplex": "a simplex",
+    "manifold": "a point of a curved set",
+    "whole": "a whole number",
+    "fixed": "fixed",
+}
+_BATCH = 4096  # Points whose whole numbers are compared with all the draws at once.
 
 
-class Record(eqx.Module):
-    """The flat observations and each seed's optimum, from which `update` goes on."""
-
-    observed: Array
-    words: Array
-    observation: Array
-    active: Array
-    optima: Array
-
-
-def _checked(method: Callable) -> Callable:
+def _checked(
+    method: Callable[Concatenate["Posterior", Arguments], Result],
+) -> Callable[Concatenate["Posterior", Arguments], Result]:
     """Raise for a failed posterior outside a trace, and map over a batch of them."""
 
     @functools.wraps(method)
-    def wrapped(self: "Posterior", *args: Any, **kwargs: Any) -> Any:
+    def wrapped(
+        self: "Posterior", *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result:
         if self.log_weights.ndim > 1:
             return jax.vmap(lambda one: wrapped(one, *args, **kwargs))(self)
         if not is_tracing():
             check(self.diagnostics)
         return method(self, *args, **kwargs)
 
-    return wrapped
+    return checks_arguments(standard_promotion(wrapped))
 
 
 class Posterior(eqx.Module):
     """Weighted draws from the posterior, as a PyTree.
 
     Results have the structure of the prior's draws. If inference failed, `ok` is false,
-    and the methods raise `InferenceError` outside a trace and give NaN inside one. The
-    statistics of a batch of posteriors from `vmap` have the batch's leading axes.
+    and the methods raise `InferenceError` outside a trace and give NaN inside one, or
+    the least integer for draws of a whole number. The statistics of a batch of posteriors
+    from `vmap` have the batch's leading axes.
 
     Attributes:
         particles: The draws, along a leading axis. Some may have no weight.
@@ -82,7 +98,7 @@ class Posterior(eqx.Module):
         return self.diagnostics.failure == 0
 
     @_checked
-    def sample(self, key: Any, count: Any) -> PyTree:
+    def sample(self, key: PRNGKeyArray, count: int) -> PyTree:
         """`count` equally weighted draws, with as few repeats as the weights allow."""
         check_count("count", count)
         return summaries.sample(
@@ -90,13 +106,13 @@ class Posterior(eqx.Module):
         )
 
     @_checked
-    def expectation(self, fn: Callable) -> PyTree:
+    def expectation(self, fn: Callable[[PyTree], PyTree]) -> PyTree:
         """The posterior mean of `fn(theta)`, which may return any PyTree of arrays."""
         return summaries.expectation(fn, self.particles, self.log_weights)
 
     @_checked
     def mean(self) -> PyTree:
-        """The posterior mean."""
+        """The posterior mean. For an angle, `summary` gives the circular one."""
         return summaries.mean(self.particles, self.log_weights)
 
     @_checked
@@ -105,15 +121,20 @@ class Posterior(eqx.Module):
         return summaries.std(self.particles, self.log_weights)
 
     @_checked
-    def quantile(self, q: Any) -> PyTree:
-        """Marginal quantiles at `q` in [0, 1]. The axes of `q` come first."""
+    def quantile(self, q: ArrayLike | Sequence[float]) -> PyTree:
+        """Marginal quantiles at `q` in [0, 1]. The axes of `q` come first.
+
+        Those of a whole number are values that it takes, as floats.
+        """
         if not is_tracing() and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
             raise SettingError(f"`q` must lie between 0 and 1, but is {q!r}.")
         return summaries.quantile(
             self.particles, self.log_weights, jnp.asarray(q, float)
         )
 
-    def interval(self, level: Any = 0.9) -> tuple[PyTree, PyTree]:
+    @checks_arguments
+    @standard_promotion
+    def interval(self, level: ArrayLike = 0.9) -> tuple[PyTree, PyTree]:
         """The lower and the upper end of the central credible interval."""
         check_range("level", level, most=1.0)
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
@@ -123,6 +144,7 @@ class Posterior(eqx.Module):
         """The normalised log density of a smooth fit to the particles.
 
         It is in the parameters' own coordinates, and -inf outside the prior's support.
+        For whole numbers it is a probability, and fixed parameters must have their values.
         `theta` may have leading axes, and one call for many points fits only once.
         """
         shapes = self._domain.shapes
@@ -149,7 +171,7 @@ class Posterior(eqx.Module):
         return _mode(self)
 
     @_checked
-    def with_prior(self, prior: Any) -> "Posterior":
+    def with_prior(self, prior: AbstractPrior | PyTree) -> "Posterior":
         """The posterior under another prior, by reweighting and without simulating."""
         posterior = _reweight(self, as_prior(prior))
         if not is_tracing():
@@ -163,54 +185,95 @@ class Posterior(eqx.Module):
                 "one from a batch with jax.tree.map(lambda x: x[i], posteriors)."
             )
 
+    @standard_promotion
     def summary(self) -> str:
-        """A table of each parameter's mean, spread and quantiles, and how it was made."""
-        self._require_concrete("summary")
-        return as_table(self)
+        """A table of each parameter's mean, spread and quantiles, and how it was made.
 
-    def to_arviz(self, key: Any = None, count: int | None = None) -> Any:
-        """`count` draws as one chain for ArviZ; by default as many as the ESS."""
+        For an angle whose prior is circular, the mean is the circular one, and the rest
+        describe the angles within half a turn of it.
+        """
+        self._require_concrete("summary")
+        check(self.diagnostics)
+        table = as_table(self.particles, self.log_weights, self._domain)
+        run = describe_run(
+            self.diagnostics,
+            self.ess,
+            len(self.log_weights),
+            self.log_evidence,
+            self.mask,
+        )
+        return f"{table}\n\n{run}"
+
+    @checks_arguments
+    def to_arviz(
+        self, key: PRNGKeyArray | None = None, count: int | None = None
+    ) -> ArviZData:
+        """`count` draws as one chain for ArviZ; by default as many as the ESS.
+
+        A parameter named `draw` or `chain`, as ArviZ's axes are, gets a trailing `_`.
+        """
         self._require_concrete("to_arviz")
-        return as_arviz(self, key, count)
+        count = max(int(self.ess), 1) if count is None else count
+        return as_arviz(self.sample(jr.key(0) if key is None else key, count))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one `.npz` file, atomically, which `r2omc.load` opens."""
-        from .._storage import save
-
         self._require_concrete("save")
-        save(self, path)
+        names = [field.name for field in dataclasses.fields(self)]
+        archive.write(path, {name: getattr(self, name) for name in names})
 
 
 def _density(posterior: Posterior) -> tuple[Density, Array]:
-    flat = jax.vmap(flatten)(posterior.particles)
+    flat = jax.vmap(flatten)(posterior.particles).astype(float)
     return fit_density(
         posterior._domain, flat, posterior.log_weights, posterior.ess
     ), flat
 
 
-@eqx.filter_jit
-def _log_prob(posterior: Posterior, flat: Array) -> Array:
-    log_prob = jnp.vectorize(_density(posterior)[0].log_prob, signature="(n)->()")(flat)
-    return where(posterior.ok, log_prob, jnp.nan)
+@bounded_jit
+def _log_prob(
+    posterior: Posterior, flat: Float[Array, "*batch elements"]
+) -> Float[Array, "*batch"]:
+    density, points = _density(posterior)[0], flat.reshape(-1, flat.shape[-1])
+    if density.states.size and len(points) > _BATCH:
+        log_probs = jax.lax.map(density.log_prob, points, batch_size=_BATCH)
+    else:
+        log_probs = jax.vmap(density.log_prob)(points)
+    return where(posterior.ok, log_probs.reshape(flat.shape[:-1]), jnp.nan)
 
 
-@eqx.filter_jit
+@bounded_jit
 def _mode(posterior: Posterior) -> PyTree:
     density, flat = _density(posterior)
     leaves = density.domain.split(density.mode(flat, posterior.log_weights))
-    return jax.tree.structure(posterior.particles).unflatten(leaves)
+    # A fixed integer may have more digits than a float.
+    pairs = zip(
+        density.domain.kinds, leaves, jax.tree.leaves(posterior.particles), strict=True
+    )
+    typed = [
+        x[0] if kind == "fixed" else leaf.astype(x.dtype) for kind, leaf, x in pairs
+    ]
+    return _blanked(
+        posterior.ok, jax.tree.structure(posterior.particles).unflatten(typed)
+    )
 
 
-@eqx.filter_jit
-def _reweight(old: Posterior, prior: Any) -> Posterior:
+@bounded_jit
+def _reweight(old: Posterior, prior: AbstractPrior) -> Posterior:
     domain, before = Domain.of(prior.support()), old._domain
-    draw = jax.eval_shape(prior.sample, jax.random.key(0))
+    draw = jax.eval_shape(prior.sample, jr.key(0))
     alike = jax.tree.structure(draw) == jax.tree.structure(old.particles)
-    if not alike or (domain.shapes, domain.kinds) != (before.shapes, before.kinds):
+    if not alike or domain.shapes != before.shapes:
         raise SettingError(
             f"The new prior's draws have shapes {jax.tree.map(jnp.shape, draw)}, and must "
             f"be like the old one's: {jax.tree.map(lambda x: x.shape[1:], old.particles)}."
         )
+    for new, kind in zip(domain.kinds, before.kinds, strict=True):
+        if new != kind and {new, kind} != {"box", "circle"}:
+            raise SettingError(
+                f"The new prior makes a parameter {_KINDS[new]} that was {_KINDS[kind]}, "
+                "which reweighting cannot do. Run the pipeline with the new prior."
+            )
     log_prior = jax.vmap(prior.log_prob)(old.particles)
     log_weights = finite_or(old.log_weights + log_prior - old._log_prior, -jnp.inf)
     total = log_total(log_weights)
@@ -222,12 +285,13 @@ def _reweight(old: Posterior, prior: Any) -> Posterior:
         jax.vmap(flatten)(old.particles),
         flatten(summaries.std(old.particles, old.log_weights)),
     )
-    cut_below = (domain.low < before.low) & (flat.min(axis=0) - before.low < sd)
-    cut_above = (domain.high > before.high) & (before.high - flat.max(axis=0) < sd)
+    cut_below = (domain.low < before.low) & (flat.min(axis=0) - before.low <= sd)
+    cut_above = (domain.high > before.high) & (before.high - flat.max(axis=0) <= sd)
     weak, doubts = judge_ess(ess)
     failure = first_failure(
         (~old.ok, old.diagnostics.failure),
         (~prior.is_valid(), Failure.INVALID_PRIOR),
+        (~is_consistent(prior), Failure.INCONSISTENT_PRIOR),
         (weak == Failure.NO_WEIGHT, Failure.DISJOINT_PRIOR),
     )
     doubts |= old.diagnostics.doubts | doubt_if(
@@ -254,6 +318,17 @@ def _reweight(old: Posterior, prior: Any) -> Posterior:
     return blank_if_failed(posterior)
 
 
+def _blanked(ok: Array, results: PyTree) -> PyTree:
+    """NaN unless `ok`. Integers have no NaN, and take their least value."""
+
+    def blank(x: Array) -> Array:
+        if jnp.issubdtype(x.dtype, jnp.integer):
+            return where(ok, x, jnp.iinfo(x.dtype).min)
+        return x if x.dtype == bool else where(ok, x, jnp.nan)
+
+    return jax.tree.map(blank, results)
+
+
 def blank_if_failed(posterior: Posterior) -> Posterior:
     """Put NaN in every result of a failed posterior, and drop its doubts."""
 
@@ -261,7 +336,7 @@ def blank_if_failed(posterior: Posterior) -> Posterior:
         return p.particles, p.log_weights, p.log_evidence, p.ess, p.diagnostics.doubts
 
     *values, ess, doubts = results(posterior)
-    values = jax.tree.map(lambda x: where(posterior.ok, x, jnp.nan), values)
+    values = _blanked(posterior.ok, values)
     return eqx.tree_at(
         results,
         posterior,

@@ -11,7 +11,7 @@ from .._backend.compiling import summarising
 from .._backend.keys import from_words
 from .._numerics.selecting import take, where
 from .._numerics.statistics import resample, weighted_quantile
-from .._types import LogWeights
+from .._types import LogWeights, Words
 
 
 def _average(values: Array, log_weights: LogWeights) -> Array:
@@ -21,7 +21,9 @@ def _average(values: Array, log_weights: LogWeights) -> Array:
     return origin + jnp.tensordot(jnp.exp(log_weights), values - origin, axes=1)
 
 
-def expectation(fn: Callable, particles: PyTree, log_weights: LogWeights) -> PyTree:
+def expectation(
+    fn: Callable[[PyTree], PyTree], particles: PyTree, log_weights: LogWeights
+) -> PyTree:
     return jax.tree.map(lambda x: _average(x, log_weights), jax.vmap(fn)(particles))
 
 
@@ -44,12 +46,23 @@ def std(particles: PyTree, log_weights: LogWeights) -> PyTree:
     return jax.tree.map(one, particles)
 
 
+def _least_reaching(values: Array, weights: Array, q: Array) -> Array:
+    """The least value whose cumulative weight reaches q, which is one that occurs."""
+    values = values.astype(float)
+    order = jnp.argsort(where(weights > 0, values, jnp.inf))
+    index = jnp.searchsorted(jnp.cumsum(weights[order]), q)
+    return values[order][jnp.minimum(index, (weights > 0).sum() - 1)]
+
+
 @summarising
 def quantile(particles: PyTree, log_weights: LogWeights, q: Array) -> PyTree:
     def one(values: Array) -> Array:
-        each = jax.vmap(weighted_quantile, (1, None, None), -1)
+        continuous = jnp.issubdtype(values.dtype, jnp.floating)
+        rule = weighted_quantile if continuous else _least_reaching
+        each = jax.vmap(rule, (1, None, None), -1)
         flat = each(values.reshape(len(values), -1), jnp.exp(log_weights), q)
-        flat = where(((q >= 0) & (q <= 1))[..., None], flat, jnp.nan)
+        known = (q >= 0) & (q <= 1) & ~jnp.isnan(log_weights[0])
+        flat = where(known[..., None], flat, jnp.nan)
         return flat.reshape(q.shape + values.shape[1:])
 
     return jax.tree.map(one, particles)
@@ -57,7 +70,7 @@ def quantile(particles: PyTree, log_weights: LogWeights, q: Array) -> PyTree:
 
 @summarising
 def sample(
-    particles: PyTree, log_weights: LogWeights, words: Array, count: int
+    particles: PyTree, log_weights: LogWeights, words: Words, count: int
 ) -> PyTree:
     pick_key, order_key = jr.split(from_words(words))
     picked = resample(jax.lax.stop_gradient(log_weights), count, pick_key)

@@ -3,20 +3,25 @@
 import abc
 from collections.abc import Callable
 from itertools import accumulate
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+import jax.random as jr
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._numerics.selecting import where
 from .._types import Flag, Position, Scalar
+from .laws import Law
 from .support import AbstractSupport, is_support
+
+_JITTER_STREAM = 2**31 - 1  # Beyond the length of any split.
+_CELL = 0.999  # Just short of one, so that no draw is rounded into the next cell.
 
 
 class AbstractPrior(eqx.Module):
-    """A continuous distribution over a PyTree of parameters."""
+    """A distribution over a PyTree of parameters."""
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray) -> PyTree:
@@ -24,11 +29,14 @@ class AbstractPrior(eqx.Module):
 
     @abc.abstractmethod
     def log_prob(self, theta: PyTree) -> Scalar:
-        """The normalised log density of one draw, and -inf outside the support."""
+        """The normalised log density of one draw, and -inf outside the support.
+
+        For whole numbers it is the log probability.
+        """
 
     @abc.abstractmethod
     def support(self) -> PyTree:
-        """An `Interval` or a `Simplex` in the place of each array of a draw."""
+        """An `Interval`, a `Simplex` or `Integers` in the place of each array of a draw."""
 
     def is_valid(self) -> Flag:
         """Whether the distribution's own parameters are in range."""
@@ -51,11 +59,18 @@ class AbstractForeignPrior(AbstractPrior):
     """
 
     leaves: list
-    structure: Any = eqx.field(static=True, repr=False)
+    structure: PyTreeDef = eqx.field(static=True, repr=False)
 
-    @property
-    def distribution(self) -> Any:
-        return self.structure.unflatten(self.leaves)
+    @abc.abstractmethod
+    def law(self) -> Law:
+        """The distribution's support and density."""
+
+    def log_prob(self, theta: ArrayLike | list) -> Scalar:
+        law, theta = self.law(), jnp.asarray(theta, float)
+        return within(law.support, theta, law.log_prob(as_held(law.support, theta)))
+
+    def support(self) -> AbstractSupport:
+        return self.law().support
 
 
 class Chart(eqx.Module):
@@ -70,6 +85,11 @@ class Chart(eqx.Module):
     @property
     def size(self) -> int:
         return sum(part.size for part in self.parts)
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether any parameter is a whole number."""
+        return any(part.kind == "whole" for part in self.parts)
 
     def _each(self, fn: Callable, *vectors: Position) -> list:
         ends = list(accumulate(part.size for part in self.parts))
@@ -91,6 +111,16 @@ class Chart(eqx.Module):
             [part.unconstrain(jnp.asarray(value, float)) for part, value in pairs]
         )
 
+    def locate(self, theta: PyTree, key: PRNGKeyArray) -> Position:
+        """The position of a draw. A whole number lies anywhere in its cell."""
+        values = [jnp.asarray(value, float) for value in jax.tree.leaves(theta)]
+        for index, part in enumerate(self.parts):
+            if part.kind == "whole":
+                # Folded twice, to share no bits with a split of the key that drew θ.
+                own = jr.fold_in(jr.fold_in(key, _JITTER_STREAM), index)
+                values[index] += _CELL * (jr.uniform(own, part.shape) - 0.5)
+        return self.unconstrain(values)
+
     def advance(self, position: Position, step: Position) -> Position:
         return jnp.concatenate(
             self._each(lambda part, x, dx: part.advance(x, dx), position, step)
@@ -98,6 +128,11 @@ class Chart(eqx.Module):
 
     def gaps(self, position: Position) -> Float[Array, "2 params"]:
         return jnp.hstack(self._each(lambda part, x: part.gaps(x), position))
+
+
+def as_held(support: AbstractSupport, value: Array) -> Array:
+    """The value in the type that `constrain` gives it."""
+    return value.astype(int) if support.kind == "whole" else value
 
 
 def within(support: AbstractSupport, value: Array, log_prob: Array) -> Scalar:

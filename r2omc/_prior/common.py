@@ -1,7 +1,6 @@
 """Common priors that distrax lacks. Their arguments broadcast against each other."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import jax.random as jr
@@ -9,16 +8,21 @@ import numpy as np
 from jax.core import Tracer
 from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from .._backend.promotion import standard_promotion
 from .._errors import SettingError, check_range
 from .._numerics.selecting import where
-from .._types import Flag, Scalar
+from .._types import Flag, Scalar, checks_arguments
 from .base import AbstractPrior, within
-from .support import Interval
+from .support import Interval, Point
+
+Numbers = ArrayLike | list | tuple
+
+_FAR = 1e3  # Φ(-far) is zero, with a finite gradient.
 
 
-def _broadcast(*values: Any) -> list[Array]:
+def _broadcast(*values: object) -> list[Array]:
     try:
         return list(
             jnp.broadcast_arrays(*(jnp.asarray(value, float) for value in values))
@@ -29,9 +33,10 @@ def _broadcast(*values: Any) -> list[Array]:
         ) from None
 
 
-def _check_order(low: Any, high: Any) -> None:
+def _check_order(low: Numbers, high: Numbers) -> None:
     if not any(isinstance(bound, Tracer) for bound in (low, high)):
-        check_range("high - low", np.subtract(high, low))
+        widths = np.subtract(high, low)
+        check_range("high - low", np.where(widths == np.inf, 1, widths))
 
 
 class LogNormal(AbstractPrior):
@@ -40,14 +45,16 @@ class LogNormal(AbstractPrior):
     loc: Array
     scale: Array
 
-    def __init__(self, loc: Any = 0.0, scale: Any = 1.0):
+    @checks_arguments
+    @standard_promotion
+    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0):
         check_range("scale", scale)
         self.loc, self.scale = _broadcast(loc, scale)
 
     def sample(self, key: PRNGKeyArray) -> Array:
         return jnp.exp(self.loc + self.scale * jr.normal(key, self.loc.shape))
 
-    def log_prob(self, theta: Any) -> Scalar:
+    def log_prob(self, theta: Numbers) -> Scalar:
         logs = jnp.log(theta)
         return within(
             self.support(),
@@ -67,14 +74,16 @@ class HalfNormal(AbstractPrior):
 
     scale: Array
 
-    def __init__(self, scale: Any = 1.0):
+    @checks_arguments
+    @standard_promotion
+    def __init__(self, scale: Numbers = 1.0):
         check_range("scale", scale)
         (self.scale,) = _broadcast(scale)
 
     def sample(self, key: PRNGKeyArray) -> Array:
         return self.scale * jnp.abs(jr.normal(key, self.scale.shape))
 
-    def log_prob(self, theta: Any) -> Scalar:
+    def log_prob(self, theta: Numbers) -> Scalar:
         theta = jnp.asarray(theta)
         return within(
             self.support(), theta, norm.logpdf(theta, 0, self.scale) + math.log(2)
@@ -87,18 +96,11 @@ class HalfNormal(AbstractPrior):
         return (self.scale > 0).all()
 
 
-def _bound(name: str, value: Any) -> Any:
-    """`None` for a bound that is absent or infinite."""
+def _bound(value: Numbers | None) -> Numbers | None:
+    """`None` for a bound that is absent, or infinite throughout."""
     if value is None or isinstance(value, Tracer):
         return value
-    if np.isinf(value).all():
-        return None
-    if np.isinf(value).any():
-        raise SettingError(
-            f"`{name}` mixes finite and infinite bounds. Give the bounded and the "
-            "unbounded parameters a prior each, in a dict."
-        )
-    return value
+    return None if np.isinf(value).all() else value
 
 
 class TruncatedNormal(AbstractPrior):
@@ -109,11 +111,17 @@ class TruncatedNormal(AbstractPrior):
     low: Array | None
     high: Array | None
 
+    @checks_arguments
+    @standard_promotion
     def __init__(
-        self, loc: Any = 0.0, scale: Any = 1.0, low: Any = None, high: Any = None
+        self,
+        loc: Numbers = 0.0,
+        scale: Numbers = 1.0,
+        low: Numbers | None = None,
+        high: Numbers | None = None,
     ):
         check_range("scale", scale)
-        low, high = _bound("low", low), _bound("high", high)
+        low, high = _bound(low), _bound(high)
         bounds = [bound for bound in (low, high) if bound is not None]
         self.loc, self.scale, *bounds = _broadcast(loc, scale, *bounds)
         self.low = None if low is None else bounds[0]
@@ -123,9 +131,14 @@ class TruncatedNormal(AbstractPrior):
 
     def _standard_bounds(self) -> tuple[Array, Array, Array]:
         """Bounds in standard units, mirrored into the lower tail where Φ is accurate."""
-        far = jnp.full(self.loc.shape, 1e3)  # Φ(-far) is zero, with a finite gradient.
-        low = -far if self.low is None else (self.low - self.loc) / self.scale
-        high = far if self.high is None else (self.high - self.loc) / self.scale
+
+        def standard(bound: Array | None, far: float) -> Array:
+            if bound is None:
+                return jnp.full(self.loc.shape, far)
+            absent = jnp.isinf(bound)
+            return where(absent, far, (where(absent, 0, bound) - self.loc) / self.scale)
+
+        low, high = standard(self.low, -_FAR), standard(self.high, _FAR)
         sign = where(low + high > 0, -1.0, 1.0)
         return (
             sign,
@@ -140,7 +153,7 @@ class TruncatedNormal(AbstractPrior):
         value = self.loc + self.scale * sign * norm.ppf(level)
         return jnp.clip(value, *self.support().bounds())
 
-    def log_prob(self, theta: Any) -> Scalar:
+    def log_prob(self, theta: Numbers) -> Scalar:
         theta = jnp.asarray(theta)
         _, low, high = self._standard_bounds()
         log_mass = log_ndtr(high) + jnp.log(-jnp.expm1(log_ndtr(low) - log_ndtr(high)))
@@ -162,8 +175,11 @@ class LogUniform(AbstractPrior):
     low: Array
     high: Array
 
-    def __init__(self, low: Any, high: Any):
+    @checks_arguments
+    @standard_promotion
+    def __init__(self, low: Numbers, high: Numbers):
         check_range("low", low)
+        check_range("high", high)
         self.low, self.high = _broadcast(low, high)
         _check_order(low, high)
 
@@ -174,7 +190,7 @@ class LogUniform(AbstractPrior):
         logs = jnp.log(self.low) + self._log_range() * jr.uniform(key, self.low.shape)
         return jnp.clip(jnp.exp(logs), self.low, self.high)
 
-    def log_prob(self, theta: Any) -> Scalar:
+    def log_prob(self, theta: Numbers) -> Scalar:
         theta = jnp.asarray(theta)
         return within(self.support(), theta, -jnp.log(theta * self._log_range()))
 
@@ -183,3 +199,21 @@ class LogUniform(AbstractPrior):
 
     def is_valid(self) -> Flag:
         return ((self.low > 0) & (self.low < self.high)).all()
+
+
+class Fixed(AbstractPrior):
+    """A parameter that is held at one value."""
+
+    value: Array
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.value
+
+    def log_prob(self, theta: Numbers) -> Scalar:
+        return where(self.support().contains(jnp.asarray(theta)), 0.0, -jnp.inf)
+
+    def support(self) -> Point:
+        return Point(self.value)
+
+    def is_valid(self) -> Flag:
+        return jnp.isfinite(self.value).all()

@@ -1,16 +1,25 @@
 """Turn whatever the user gave as a prior into an `AbstractPrior`."""
 
 import sys
-from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import PRNGKeyArray, PyTree
+import numpy as np
+from jax.core import Tracer
+from jax.tree_util import PyTreeDef
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._errors import ModelError
 from .._types import Flag, Scalar
-from .base import AbstractPrior
+from .base import AbstractForeignPrior, AbstractPrior
+from .common import Fixed
+
+_KINDS = (
+    "A prior must be a distrax or NumPyro distribution, an r2omc.AbstractPrior or a "
+    "PyTree of them"
+)
 
 
 def _is_from(library: str, node: object) -> bool:
@@ -28,7 +37,7 @@ class TreePrior(AbstractPrior):
 
     priors: PyTree
 
-    def _flat(self) -> tuple[list[AbstractPrior], Any]:
+    def _flat(self) -> tuple[list[AbstractPrior], PyTreeDef]:
         return jax.tree.flatten(self.priors, is_leaf=_is_prior)
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
@@ -49,36 +58,91 @@ class TreePrior(AbstractPrior):
         return jnp.stack([prior.is_valid() for prior in self._flat()[0]]).all()
 
 
-def _discrete(prior: object) -> ModelError:
-    return ModelError(
-        f"The prior {type(prior).__name__} is discrete or has point masses, and "
-        "parameters must be continuous. Draw the discrete choice inside the simulator "
-        "from its key, or run once for each value and compare `log_evidence`."
-    )
+def factors(prior: AbstractPrior) -> list[AbstractPrior]:
+    """The independent priors that this one is made of."""
+    if not isinstance(prior, TreePrior):
+        return [prior]
+    return [factor for part in prior._flat()[0] for factor in factors(part)]
 
 
-def as_prior(prior: Any) -> AbstractPrior:
+def _unknown(found: object) -> ModelError:
+    kind = type(found)
+    if isinstance(found, type):
+        advice = f"the class {found.__name__}. Call it with its parameters."
+    elif any(hasattr(found, name) for name in ("log_prob", "logpdf", "rvs", "sample")):
+        advice = (
+            f"a {kind.__name__} from {kind.__module__.partition('.')[0]}, which is an "
+            "unknown kind of distribution. Use its counterpart in distrax or NumPyro, or "
+            "subclass r2omc.AbstractPrior."
+        )
+    else:
+        advice = f"a {kind.__name__}. Beside distributions, it may hold only numbers."
+    return ModelError(f"{_KINDS}, but found {advice}")
+
+
+def _fixed(value: ArrayLike) -> Fixed:
+    real = jnp.result_type(value).kind != "c"
+    if not real or not (isinstance(value, Tracer) or np.isfinite(value).all()):
+        raise ModelError(
+            f"A fixed parameter must be real and finite, but the prior holds {value}."
+        )
+    # Strongly typed, as it is when it comes back from the posterior.
+    return Fixed(jnp.asarray(value, jnp.result_type(value)))
+
+
+def _is_number(node: object) -> bool:
+    if isinstance(node, np.ndarray | np.generic):
+        return node.dtype.kind in "biufc"
+    return eqx.is_array_like(node)
+
+
+def _checked(prior: AbstractForeignPrior) -> AbstractForeignPrior:
+    """Refuse a distribution whose law cannot be read, without computing anything."""
+    try:
+        jax.eval_shape(lambda: prior.law().event_ndim)
+    except ModelError as error:
+        raise ModelError(*error.args) from None
+    return prior
+
+
+def _convert(prior: PyTree) -> AbstractPrior:
     if isinstance(prior, AbstractPrior):
         return prior
     if _is_from("distrax", prior):
-        from .from_distrax import DistraxPrior, is_continuous, simplified
+        from .from_distrax import DistraxPrior, simplified
 
         if (simple := simplified(prior)) is not prior:
-            return as_prior(simple)
-        if not is_continuous(prior):
-            raise _discrete(prior)
-        return DistraxPrior(*jax.tree.flatten(prior))
+            return _convert(simple)
+        return _checked(DistraxPrior(*jax.tree.flatten(prior)))
     if _is_from("numpyro.distributions", prior):
-        from .from_numpyro import NumPyroPrior
+        from .from_numpyro import NumPyroPrior, dist
 
-        if prior.is_discrete or type(prior).__name__ == "Delta":
-            raise _discrete(prior)
-        return NumPyroPrior(*jax.tree.flatten(prior))
+        if isinstance(prior, dist.Delta):
+            return _fixed(prior.v)
+        return _checked(NumPyroPrior(*jax.tree.flatten(prior)))
+    if _is_number(prior):
+        return _fixed(prior)
     leaves = jax.tree.leaves(prior, is_leaf=_is_prior)
     if not leaves or leaves[0] is prior:
+        raise _unknown(prior)
+    return TreePrior(jax.tree.map(_convert, prior, is_leaf=_is_prior))
+
+
+def as_prior(prior: PyTree) -> AbstractPrior:
+    """A distribution, or a PyTree of them in which a number is a fixed parameter."""
+    if isinstance(prior, AbstractPrior):
+        return prior
+    leaves = jax.tree.leaves(prior, is_leaf=_is_prior)
+    is_simulator = callable(prior) and not isinstance(prior, type)
+    if is_simulator and not any(map(_is_prior, leaves)) and not hasattr(prior, "rvs"):
         raise ModelError(
-            "A prior must be a distrax or NumPyro distribution, an r2omc.AbstractPrior "
-            f"or a PyTree of them, but found a {type(prior).__name__}. The order of the "
-            "arguments is R2OMC(simulator, prior)."
+            f"{_KINDS}, but found a {type(prior).__name__}. The order of the arguments "
+            "is R2OMC(simulator, prior)."
         )
-    return TreePrior(jax.tree.map(as_prior, prior, is_leaf=_is_prior))
+    converted = _convert(prior)
+    if all(isinstance(factor, Fixed) for factor in factors(converted)):
+        raise ModelError(
+            f"{_KINDS}, but holds only fixed numbers, so there is nothing to infer. For "
+            "a range, write distrax.Uniform(low, high)."
+        )
+    return converted

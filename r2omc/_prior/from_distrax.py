@@ -1,17 +1,18 @@
 """distrax distributions as priors. distrax itself has no notion of support."""
 
-import math
-from typing import Any
-
 import distrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._errors import ModelError
-from .._types import Flag, Scalar
-from .base import AbstractForeignPrior, within
-from .support import AbstractSupport, Interval, Mapped, Simplex
+from .._types import Flag
+from . import laws
+from .base import AbstractForeignPrior, as_held
+from .laws import Law
+from .support import AbstractSupport, Bounded, Integers, Interval, Simplex
 
 _REAL = (
     distrax.Normal,
@@ -20,13 +21,14 @@ _REAL = (
     distrax.Gumbel,
     distrax.MultivariateNormalFromBijector,
 )
-_WITH_ATOMS = (distrax.Clipped, distrax.Deterministic, distrax.Quantized)
 _POSITIVE_ARGUMENTS = ("scale", "concentration", "rate", "alpha", "beta", "range")
 
 
-def _parts(distribution: Any) -> list:
+def _parts(distribution: distrax.Distribution) -> list[distrax.Distribution]:
     """The distributions that this one is built from."""
-    if isinstance(distribution, distrax.Independent | distrax.Transformed):
+    if isinstance(
+        distribution, distrax.Independent | distrax.Transformed | distrax.Quantized
+    ):
         return [distribution.distribution]
     if isinstance(distribution, distrax.MixtureSameFamily):
         return [distribution.components_distribution]
@@ -35,7 +37,7 @@ def _parts(distribution: Any) -> list:
     return []
 
 
-def _is_elementwise(bijector: Any) -> bool:
+def _is_elementwise(bijector: distrax.Bijector) -> bool:
     if isinstance(bijector, distrax.Block | distrax.Inverse):
         return _is_elementwise(bijector.bijector)
     if isinstance(bijector, distrax.Chain):
@@ -43,109 +45,109 @@ def _is_elementwise(bijector: Any) -> bool:
     return bijector.event_ndims_in == 0
 
 
-def _hull(mixture: Any, shape: tuple[int, ...]) -> AbstractSupport:
-    """A support that holds those of all the components."""
-    supports = [_support(part) for part in _parts(mixture)]
-    if all(isinstance(support, Simplex) for support in supports):
-        return Simplex(shape)
-    ends = jnp.stack([jnp.stack(support.bounds()) for support in supports], axis=1)
-    if isinstance(mixture, distrax.MixtureSameFamily):
-        ends = jnp.moveaxis(ends[:, 0], 1 + len(mixture.batch_shape), 1)
-    # Whether a mapped support is bounded is known only from values.
-    plain = [support for support in supports if isinstance(support, Interval)]
-    known = len(plain) == len(supports)
-    low = ends[0].min(0) if known and all(s.low is not None for s in plain) else None
-    high = ends[1].max(0) if known and all(s.high is not None for s in plain) else None
-    return Interval(shape, low, high)
-
-
-def _support(distribution: Any) -> AbstractSupport:
+def _support(distribution: distrax.Distribution) -> AbstractSupport:
+    """The support of a distribution that is not composed of others."""
     shape = (*distribution.batch_shape, *distribution.event_shape)
+    name = type(distribution).__name__
     if isinstance(distribution, _REAL):
         return Interval(shape)
     if isinstance(distribution, distrax.Uniform):
-        return Interval(shape, distribution.low, distribution.high)
+        ends = distribution.low, distribution.high
+        if any(not isinstance(end, Tracer) and np.isinf(end).any() for end in ends):
+            raise laws.is_improper("Uniform with an infinite bound")
+        return Bounded(shape, *ends)
     if isinstance(distribution, distrax.Gamma):
         return Interval(shape, low=0.0)
     if isinstance(distribution, distrax.Beta):
-        return Interval(shape, 0.0, 1.0)
+        return Bounded(shape, 0.0, 1.0)
     if isinstance(distribution, distrax.VonMises):
-        return Interval(shape, -math.pi, math.pi)
+        return laws.circle(shape)
     if isinstance(distribution, distrax.Dirichlet):
         return Simplex(shape)
-    if isinstance(distribution, distrax.Independent):
-        return _support(distribution.distribution)
-    if isinstance(distribution, distrax.Transformed):
-        base, bijector = _support(distribution.distribution), distribution.bijector
-        if base.shape != shape:
-            raise ModelError(
-                f"A Transformed prior has shape {shape}, but its base distribution has "
-                f"shape {base.shape}. Give the base distribution the full shape."
-            )
-        forward, inverse = bijector.forward_and_log_det, bijector.inverse
-        return Mapped(shape, base, forward, inverse, _is_elementwise(bijector))
-    if _parts(distribution):
-        return _hull(distribution, shape)
+    if isinstance(distribution, distrax.OneHotCategorical | distrax.Multinomial):
+        raise laws.has_tied_counts(name)
+    if isinstance(distribution, distrax.Bernoulli):
+        return Integers(shape, 0, 1)
+    if isinstance(distribution, distrax.Categorical):
+        return Integers(shape, 0, distribution.num_categories - 1)
+    if isinstance(distribution, distrax.Quantized):
+        return Integers(shape, distribution.low, distribution.high)
+    if isinstance(distribution, distrax.Clipped | distrax.Deterministic):
+        raise laws.has_atoms(name)
     raise ModelError(
-        f"The support of the prior {type(distribution).__name__} is unknown. Subclass "
+        f"The support of the prior {name} is unknown. Subclass "
         "r2omc.AbstractPrior, and return the support from its `support` method."
     )
 
 
-def is_continuous(distribution: Any) -> bool:
-    discrete = (
-        distrax.Bernoulli,
-        distrax.Categorical,
-        distrax.Multinomial,
-        *_WITH_ATOMS,
-    )
-    return not isinstance(distribution, discrete) and all(
-        is_continuous(part) for part in _parts(distribution)
+def _transformed(distribution: distrax.Transformed) -> Law:
+    base, bijector = _law(distribution.distribution), distribution.bijector
+    shape = (*distribution.batch_shape, *distribution.event_shape)
+    if base.support.shape != shape:
+        raise ModelError(
+            f"A Transformed prior has shape {shape}, but its base distribution has "
+            f"shape {base.support.shape}. Give the base distribution the full shape."
+        )
+    return laws.transformed(
+        base,
+        shape,
+        len(distribution.event_shape),
+        bijector.forward_and_log_det,
+        bijector.inverse_and_log_det,
+        _is_elementwise(bijector),
     )
 
 
-def _is_valid(distribution: Any) -> Flag:
+def _law(distribution: distrax.Distribution) -> Law:
+    event_ndim = len(distribution.event_shape)
+    if isinstance(distribution, distrax.Independent):
+        inner = _law(distribution.distribution)
+        return laws.independent(inner, event_ndim - inner.event_ndim)
+    if isinstance(distribution, distrax.Transformed) and not isinstance(
+        distribution, _REAL
+    ):
+        return _transformed(distribution)
+    if isinstance(distribution, distrax.MixtureSameFamily):
+        log_weights = jax.nn.log_softmax(distribution.mixture_distribution.logits)
+        return laws.mixture_of_batch(log_weights, _law(*_parts(distribution)))
+    if isinstance(distribution, distrax.MixtureOfTwo):
+        weights = jnp.stack([distribution.prob_a, distribution.prob_b], axis=-1)
+        return laws.mixture(jnp.log(weights), list(map(_law, _parts(distribution))))
+    is_elementary = type(distribution).__module__.startswith("distrax.")
+    return Law(_support(distribution), distribution.log_prob, event_ndim, is_elementary)
+
+
+def _is_valid(distribution: distrax.Distribution) -> Flag:
     valid = jnp.array(True)
     for name in _POSITIVE_ARGUMENTS:
         value = getattr(distribution, name, None)
         if isinstance(value, jax.Array):
             valid &= ((value > 0) & jnp.isfinite(value)).all()
+    if isinstance(distribution, distrax.Bernoulli | distrax.Categorical):
+        valid &= ((distribution.probs >= 0) & (distribution.probs <= 1)).all()
     for part in _parts(distribution):
         valid &= _is_valid(part)
     return valid
 
 
-def _log_prob(distribution: Any, value: Array) -> Array:
-    if not isinstance(distribution, distrax.MixtureOfTwo):
-        return distribution.log_prob(value)
-    # One component may give NaN outside its own support, where the other has mass.
-    first, second = (
-        jnp.nan_to_num(_log_prob(part, value), nan=-jnp.inf, neginf=-jnp.inf)
-        for part in _parts(distribution)
-    )
-    return jnp.logaddexp(
-        jnp.log(distribution.prob_a) + first, jnp.log(distribution.prob_b) + second
-    )
-
-
 class DistraxPrior(AbstractForeignPrior):
     """A distrax distribution, whose batch axes are independent parameters."""
 
+    @property
+    def distribution(self) -> distrax.Distribution:
+        return self.structure.unflatten(self.leaves)
+
+    def law(self) -> Law:
+        return _law(self.distribution)
+
     def sample(self, key: PRNGKeyArray) -> Array:
-        return self.distribution.sample(seed=key)
-
-    def log_prob(self, theta: Any) -> Scalar:
-        theta = jnp.asarray(theta, float)
-        return within(self.support(), theta, _log_prob(self.distribution, theta))
-
-    def support(self) -> AbstractSupport:
-        return _support(self.distribution)
+        return as_held(self.support(), self.distribution.sample(seed=key))
 
     def is_valid(self) -> Flag:
         return _is_valid(self.distribution)
 
 
-def simplified(distribution: Any) -> Any:
+def simplified(distribution: distrax.Distribution) -> PyTree:
     """The same distribution, in a form whose arrays are all PyTree leaves.
 
     `MultivariateNormalDiag` hides its arrays in bound methods, where `vmap` and `grad`
@@ -153,6 +155,8 @@ def simplified(distribution: Any) -> Any:
     """
     if isinstance(distribution, distrax.Joint):
         return distribution.distributions
+    if isinstance(distribution, distrax.Deterministic):
+        return distribution.loc
     if isinstance(distribution, distrax.MultivariateNormalDiag):
         return distrax.Normal(distribution.loc, distribution.scale_diag)
     if isinstance(distribution, distrax.CategoricalUniform):

@@ -1,24 +1,55 @@
-"""NumPyro distributions as priors. This module is imported only when one is given."""
+"""NumPyro distributions as priors. This module is imported only when one is given.
 
-from typing import Any
+A composed distribution's own `support` is that of its last transform or of its first
+component, so the support is composed here from those of the parts.
+"""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.core import Tracer
 from jaxtyping import Array, PRNGKeyArray
-from numpyro.distributions import biject_to, constraints
+from numpyro.distributions import biject_to, constraints, transforms
 
 from .._errors import ModelError
-from .._types import Flag, Scalar
-from .base import AbstractForeignPrior, within
-from .support import AbstractSupport, Interval, Mapped, Simplex
+from .._types import Flag
+from . import laws
+from .base import AbstractForeignPrior, as_held
+from .laws import Law
+from .support import AbstractSupport, Bounded, Integers, Interval, Mapped, Simplex
+
+Shape = tuple[int, ...]
 
 
-def _support(constraint: Any, shape: tuple[int, ...]) -> AbstractSupport:
-    if isinstance(constraint, constraints.independent):
-        return _support(constraint.base_constraint, shape)
-    if isinstance(constraint, type(constraints.simplex)):
-        return Simplex(shape)
+def _innermost(constraint: constraints.Constraint) -> constraints.Constraint:
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return constraint
+
+
+def _declared(distribution: dist.Distribution, shape: Shape) -> AbstractSupport:
+    """The support that the distribution states."""
+    name = type(distribution).__name__
+    if distribution.support is None:
+        raise ModelError(f"The support of the prior {name} is unknown. Declare it.")
+    constraint = _innermost(distribution.support)
     low = getattr(constraint, "lower_bound", None)
     high = getattr(constraint, "upper_bound", None)
+    if isinstance(constraint, type(constraints.boolean)):
+        return Integers(shape, 0, 1)
+    if constraint.is_discrete:
+        if constraint.event_dim:
+            raise laws.has_tied_counts(name)
+        return Integers(shape, low, high)
+    if isinstance(constraint, type(constraints.simplex)):
+        return Simplex(shape)
+    if isinstance(constraint, type(constraints.circular)):
+        return laws.circle(shape)
+    if isinstance(distribution, dist.Uniform):
+        if any(not isinstance(x, Tracer) and np.isinf(x).any() for x in (low, high)):
+            raise laws.is_improper("Uniform with an infinite bound")
+        return Bounded(shape, distribution.low, distribution.high)
     if low is not None or high is not None or constraint is constraints.real:
         return Interval(shape, low, high)
     try:
@@ -37,25 +68,125 @@ def _support(constraint: Any, shape: tuple[int, ...]) -> AbstractSupport:
     return Mapped(shape, base, forward, transform.inv, elementwise=False)
 
 
+def _is_elementwise(transform: transforms.Transform) -> bool:
+    if isinstance(transform, transforms.IndependentTransform):
+        return _is_elementwise(transform.base_transform)
+    if isinstance(transform, transforms.ComposeTransform):
+        return all(map(_is_elementwise, transform.parts))
+    return transform.domain.event_dim == transform.codomain.event_dim == 0
+
+
+def _transformed(distribution: dist.TransformedDistribution, batch: Shape) -> Law:
+    chain = transforms.ComposeTransform(distribution.transforms)
+    shape = batch + distribution.event_shape
+    base = _law(distribution.base_dist, batch)
+    summed = tuple(range(chain.codomain.event_dim - distribution.event_dim, 0))
+
+    def log_det(before: Array, after: Array) -> Array:
+        try:
+            each = chain.log_abs_det_jacobian(before, after)
+        except NotImplementedError:
+            raise ModelError(
+                "The prior has a transform that cannot be inverted, so its density is "
+                "unknown. Apply that transform in the simulator."
+            ) from None
+        events = after.shape[: after.ndim - chain.codomain.event_dim]
+        return jnp.broadcast_to(each, events).sum(summed)
+
+    def forward(before: Array) -> tuple[Array, Array]:
+        after = jnp.asarray(chain(before))
+        return after, log_det(before, after)
+
+    def inverse(after: Array) -> tuple[Array, Array]:
+        before = jnp.asarray(chain.inv(after))
+        return before, -log_det(before, after)
+
+    event_ndim, elementwise = distribution.event_dim, _is_elementwise(chain)
+    law = laws.transformed(base, shape, event_ndim, forward, inverse, elementwise)
+    if isinstance(_innermost(distribution.support), type(constraints.simplex)):
+        return law._replace(support=Simplex(shape))
+    return law
+
+
+def _mixture(
+    distribution: dist.MixtureSameFamily | dist.MixtureGeneral, batch: Shape
+) -> Law:
+    log_weights = jax.nn.log_softmax(distribution.mixing_distribution.logits)
+    if isinstance(distribution, dist.MixtureSameFamily):
+        each = (*batch, distribution.mixture_size)
+        parts = [_law(distribution.component_distribution, each)]
+    else:
+        parts = [_law(part, batch) for part in distribution.component_distributions]
+    support = None
+    if all(part.support.kind == "manifold" for part in parts):
+        support = _declared(distribution, batch + distribution.event_shape)
+    if isinstance(distribution, dist.MixtureSameFamily):
+        return laws.mixture_of_batch(log_weights, parts[0], support)
+    return laws.mixture(log_weights, parts, support)
+
+
+def _law(distribution: dist.Distribution, batch: Shape) -> Law:
+    """The law of the distribution, broadcast to a batch shape."""
+    kind = type(distribution)
+    if isinstance(distribution, dist.ExpandedDistribution):
+        return _law(distribution.base_dist, batch)
+    if isinstance(distribution, dist.Independent):
+        ndim = distribution.reinterpreted_batch_ndims
+        inner = _law(distribution.base_dist, batch + distribution.event_shape[:ndim])
+        return laws.independent(inner, ndim)
+    if isinstance(distribution, dist.MaskedDistribution):
+        if distribution._mask is False:
+            raise laws.is_improper("with mask(False)")
+        support = _law(distribution.base_dist, batch).support
+        return Law(support, distribution.log_prob, distribution.event_dim)
+    if isinstance(distribution, dist.ImproperUniform | dist.Unit):
+        raise laws.is_improper(kind.__name__)
+    if isinstance(distribution, dist.FoldedDistribution):
+        return laws.folded(_law(distribution.base_dist, batch))
+    if isinstance(distribution, dist.MixtureSameFamily | dist.MixtureGeneral):
+        return _mixture(distribution, batch)
+    # A named subclass, such as LogNormal, states a support of its own.
+    if kind.support is dist.TransformedDistribution.support:
+        return _transformed(distribution, batch)  # pyright: ignore[reportArgumentType]
+    support = _declared(distribution, batch + distribution.event_shape)
+    has_atoms = hasattr(distribution, "gate") or hasattr(distribution, "censored")
+    if isinstance(distribution, dist.Delta) or (has_atoms and support.kind != "whole"):
+        raise laws.has_atoms(kind.__name__)
+
+    def log_prob(value: Array) -> Array:
+        return jnp.asarray(distribution.log_prob(value))
+
+    is_elementary = kind.__module__.startswith("numpyro.") and not has_atoms
+    return Law(support, log_prob, distribution.event_dim, is_elementary)
+
+
+def _is_valid(distribution: dist.Distribution) -> Flag:
+    valid = jnp.array(True)
+    for name, value in vars(distribution).items():
+        constraint = distribution.arg_constraints.get(name)
+        if constraint is not None and not constraints.is_dependent(constraint):
+            # An infinite bound is no bound, though NumPyro does not count it as real.
+            is_bound = name in ("low", "high")
+            valid &= jnp.all(constraint(value) | (is_bound and jnp.isinf(value)))
+        for part in value if isinstance(value, list) else [value]:
+            if isinstance(part, dist.Distribution):
+                valid &= _is_valid(part)
+    return valid
+
+
 class NumPyroPrior(AbstractForeignPrior):
     """A NumPyro distribution, whose batch axes are independent parameters."""
 
+    @property
+    def distribution(self) -> dist.Distribution:
+        return self.structure.unflatten(self.leaves)
+
+    def law(self) -> Law:
+        distribution = self.distribution
+        return _law(distribution, distribution.batch_shape)
+
     def sample(self, key: PRNGKeyArray) -> Array:
-        return self.distribution.sample(key)
-
-    def log_prob(self, theta: Any) -> Scalar:
-        theta = jnp.asarray(theta, float)
-        log_prob = jnp.asarray(self.distribution.log_prob(theta))
-        return within(self.support(), theta, log_prob)
-
-    def support(self) -> AbstractSupport:
-        return _support(self.distribution.support, self.distribution.shape())
+        return as_held(self.support(), jnp.asarray(self.distribution.sample(key)))
 
     def is_valid(self) -> Flag:
-        valid = jnp.array(True)
-        for name, constraint in self.distribution.arg_constraints.items():
-            if name in vars(self.distribution) and not constraints.is_dependent(
-                constraint
-            ):
-                valid &= jnp.all(constraint(getattr(self.distribution, name)))
-        return valid
+        return _is_valid(self.distribution)

@@ -1,30 +1,39 @@
-"""Supports: where a parameter can lie, and a smooth map there from all of Rⁿ."""
+"""Supports: where a parameter can lie, and a map there from all of Rⁿ."""
 
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.nn import sigmoid
-from jaxtyping import Array, Float
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._backend.storing import beside
 from .._numerics.selecting import where
 from .._types import Flag, Scalar
+from .maps import AbstractMap, Gaps, Line, Ray, Segment, floored_log
 
 Coordinates = Float[Array, " n"]
+Bound = ArrayLike | list | tuple | None
+# Saved posteriors hold these words.
+Kind = Literal["box", "circle", "simplex", "manifold", "whole", "fixed"]
 
-_NEAREST = 0.02  # An optimiser's step leaves this share of the way to a bound.
 _SUM_TOLERANCE = 1e-4  # How far a point of a simplex may sum from one.
+_LARGEST_WHOLE = 2.0**30  # An int32 holds it, and a float32 does so exactly.
 
 
 class AbstractSupport(eqx.Module):
     """The set of values of one array of parameters."""
 
     shape: eqx.AbstractVar[tuple[int, ...]]
+
+    @property
+    @abc.abstractmethod
+    def kind(self) -> Kind:
+        """What sort of set it is."""
 
     @property
     @abc.abstractmethod
@@ -48,7 +57,7 @@ class AbstractSupport(eqx.Module):
         """x + step to first order, along a path that is straight in the value."""
 
     @abc.abstractmethod
-    def gaps(self, x: Coordinates) -> Float[Array, "2 n"]:
+    def gaps(self, x: Coordinates) -> Gaps:
         """Each coordinate's distance from its bounds, in any unit. inf if none."""
 
     @abc.abstractmethod
@@ -56,89 +65,206 @@ class AbstractSupport(eqx.Module):
         """The least and greatest value of each element, perhaps infinite."""
 
 
-def _shrink(change: Array) -> Array:
-    return jnp.log1p(jnp.maximum(change, _NEAREST - 1))
+def _full(shape: tuple[int, ...], bound: Bound, otherwise: float) -> Array:
+    bound = otherwise if bound is None else bound
+    return jnp.full(shape, jnp.asarray(bound, float))
 
 
-def _log(value: Array) -> Array:
-    return jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
+def _is_finite(shape: tuple[int, ...], bound: Bound) -> Array | np.ndarray:
+    """A flat NumPy array, unless the bound is traced."""
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(bound)):
+        return jnp.isfinite(_full(shape, bound, jnp.inf)).ravel()
+    return np.full(shape, bound is not None and np.isfinite(bound)).ravel()
 
 
-class Interval(AbstractSupport):
-    """Arrays of a given shape with low ≤ value ≤ high. `None` is no bound."""
+class AbstractBox(AbstractSupport):
+    """A support in which each element has bounds of its own."""
 
-    shape: tuple[int, ...] = eqx.field(static=True, converter=tuple)
-    low: Any = None
-    high: Any = None
+    low: eqx.AbstractVar[Bound]
+    high: eqx.AbstractVar[Bound]
+
+    @abc.abstractmethod
+    def _each(self, fn: Callable, *vectors: Coordinates) -> PyTree:
+        """`fn(map, *vectors)`, with the map that suits each element."""
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     def bounds(self) -> tuple[Array, Array]:
-        low = -jnp.inf if self.low is None else self.low
-        high = jnp.inf if self.high is None else self.high
-        return jnp.full(self.shape, low, float), jnp.full(self.shape, high, float)
-
-    def _flat_bounds(self) -> tuple[Array, Array]:
-        low, high = self.bounds()
-        return low.ravel(), high.ravel()
-
-    def _offset(self) -> tuple[Array, Array]:
-        """Whether zero is inside, and if so its logit."""
-        low, high = self._flat_bounds()
-        inside = (low < 0) & (high > 0)
-        return inside, jnp.log(where(inside, -low, 1) / where(inside, high, 1))
+        shape = self.shape
+        return _full(shape, self.low, -jnp.inf), _full(shape, self.high, jnp.inf)
 
     def constrain(self, x: Coordinates) -> tuple[Array, Scalar]:
-        low, high = self._flat_bounds()
-        if self.low is None and self.high is None:
-            return x.reshape(self.shape), jnp.zeros(())
-        if self.low is None or self.high is None:
-            value = high - jnp.exp(x) if self.low is None else low + jnp.exp(x)
-            return value.reshape(self.shape), x.sum()
-        # The logistic map, shifted so that x = 0 gives zero and arranged to cancel no
-        # digits: a narrow posterior stays resolved inside a very wide interval.
-        inside, offset = self._offset()
-        sign = where(x > 0, 1.0, -1.0)
-        end, logit = where(x > 0, high, low), sign * (x + offset)
-        odds = jnp.exp(-logit)
-        share = 1 / (1 + odds)
-        across = -end * share * jnp.expm1(-sign * x)
-        value = where(inside, across, end - sign * (high - low) * odds * share)
-        log_det = jnp.log(high - low) + 2 * beside(jnp.log, share) - logit
-        return value.reshape(self.shape), log_det.sum()
+        value, log_slopes = self._each(lambda map, x: map.forward(x), x)
+        return value.reshape(self.shape), log_slopes.sum()
 
     def unconstrain(self, value: Array) -> Coordinates:
-        value, (low, high) = value.ravel(), self._flat_bounds()
-        if self.low is None:
-            return value if self.high is None else _log(high - value)
-        if self.high is None:
-            return _log(value - low)
-        return _log(value - low) - _log(high - value) - self._offset()[1]
+        return self._each(lambda map, value: map.inverse(value), value.ravel())
 
     def contains(self, value: Array) -> Flag:
         low, high = self.bounds()
         return ((value >= low) & (value <= high)).all()
 
     def advance(self, x: Coordinates, step: Coordinates) -> Coordinates:
-        if self.low is None or self.high is None:
-            return x + (step if self.low is self.high else _shrink(step))
-        below, above = self.gaps(x)
-        return x + _shrink(above * step) - _shrink(-below * step)
+        return self._each(lambda map, x, step: map.advance(x, step), x, step)
 
-    def gaps(self, x: Coordinates) -> Float[Array, "2 n"]:
-        none = jnp.full_like(x, jnp.inf)
-        if self.low is None or self.high is None:
-            return jnp.stack([none if self.low is self.high else jnp.exp(x), none])
-        logit = x + self._offset()[1]
-        return jnp.stack([sigmoid(logit), sigmoid(-logit)])
+    def gaps(self, x: Coordinates) -> Gaps:
+        return self._each(lambda map, x: map.gaps(x), x)
+
+
+class Interval(AbstractBox):
+    """Arrays of a given shape with low ≤ value ≤ high. `None` or ±inf is no bound."""
+
+    shape: tuple[int, ...] = eqx.field(static=True, converter=tuple)
+    low: Bound = None
+    high: Bound = None
+
+    @property
+    def kind(self) -> Kind:
+        return "box"
+
+    def _each(self, fn: Callable, *vectors: Coordinates) -> PyTree:
+        finite = _is_finite(self.shape, self.low), _is_finite(self.shape, self.high)
+
+        def suitable(has_low: bool, has_high: bool) -> AbstractMap:
+            if not (has_low or has_high):
+                return Line()
+            low, high = (bound.ravel() for bound in self.bounds())
+            if len(cases) > 1:  # An infinity would reach the other elements' gradients.
+                both = finite[0] & finite[1] if has_low and has_high else True
+                low = where(finite[0] & both, low, 0)
+                high = where(finite[1] & both, high, 1)
+            if has_low and has_high:
+                return Segment(low, high)
+            return Ray(low, True) if has_low else Ray(high, False)
+
+        lows, highs = (
+            [True, False] if isinstance(flags, Tracer) else np.unique(flags).tolist()
+            for flags in finite
+        )
+        cases = [(low, high) for low in lows for high in highs] or [(False, False)]
+        if len(cases) == 1:
+            return fn(suitable(*cases[0]), *vectors)
+        results = []
+        for case in cases:
+            used = (finite[0] == case[0]) & (finite[1] == case[1])
+            result = fn(suitable(*case), *(where(used, v, 0) for v in vectors))
+            results.append(jax.tree.map(lambda x, used=used: where(used, x, 0), result))
+        return jax.tree.map(lambda *parts: sum(parts), *results)
+
+
+class Bounded(AbstractBox):
+    """An interval whose bounds are known to be finite, which compiles sooner if traced.
+
+    The two ends of a `circular` one are the same point.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True, converter=tuple)
+    low: ArrayLike
+    high: ArrayLike
+    circular: bool = eqx.field(static=True, default=False)
+
+    @property
+    def kind(self) -> Kind:
+        return "circle" if self.circular else "box"
+
+    def _each(self, fn: Callable, *vectors: Coordinates) -> PyTree:
+        return fn(Segment(*(bound.ravel() for bound in self.bounds())), *vectors)
+
+
+class Integers(AbstractSupport):
+    """Arrays of whole numbers with low ≤ value ≤ high. `None` or ±inf is no bound.
+
+    Each number owns the cell of width one around it, over which its probability is
+    spread. So positions stay continuous, and `constrain` rounds them to an integer type.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True, converter=tuple)
+    low: Bound = None
+    high: Bound = None
+
+    @property
+    def _cells(self) -> Interval:
+        def moved(bound: Bound, by: float) -> Bound:
+            return jax.tree.map(lambda leaf: leaf + by, bound)
+
+        return Interval(self.shape, moved(self.low, -0.5), moved(self.high, 0.5))
+
+    @property
+    def kind(self) -> Kind:
+        return "whole"
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def bounds(self) -> tuple[Array, Array]:
+        return Interval(self.shape, self.low, self.high).bounds()
+
+    def constrain(self, x: Coordinates) -> tuple[Array, Scalar]:
+        value, log_det = self._cells.constrain(x)
+        whole = jnp.clip(jnp.round(value), *self.bounds())
+        return jnp.clip(whole, -_LARGEST_WHOLE, _LARGEST_WHOLE).astype(int), log_det
+
+    def unconstrain(self, value: Array) -> Coordinates:
+        return self._cells.unconstrain(value.astype(float))
+
+    def contains(self, value: Array) -> Flag:
+        (low, high), value = self.bounds(), jnp.asarray(value, float)
+        return ((value >= low) & (value <= high) & (value == jnp.round(value))).all()
+
+    def advance(self, x: Coordinates, step: Coordinates) -> Coordinates:
+        return self._cells.advance(x, step)
+
+    def gaps(self, x: Coordinates) -> Gaps:
+        return self._cells.gaps(x)
+
+
+class Point(AbstractSupport):
+    """One value, which takes no coordinates."""
+
+    value: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.value.shape
+
+    @property
+    def kind(self) -> Kind:
+        return "fixed"
+
+    @property
+    def size(self) -> int:
+        return 0
+
+    def constrain(self, x: Coordinates) -> tuple[Array, Scalar]:
+        return self.value, jnp.zeros(())
+
+    def unconstrain(self, value: Array) -> Coordinates:
+        return jnp.zeros(0)
+
+    def contains(self, value: Array) -> Flag:
+        return (value == self.value).all()
+
+    def advance(self, x: Coordinates, step: Coordinates) -> Coordinates:
+        return x
+
+    def gaps(self, x: Coordinates) -> Gaps:
+        return jnp.zeros((2, 0))
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.value.astype(float), self.value.astype(float)
 
 
 class Simplex(AbstractSupport):
     """Arrays that are positive and sum to one along the last axis."""
 
     shape: tuple[int, ...] = eqx.field(static=True, converter=tuple)
+
+    @property
+    def kind(self) -> Kind:
+        return "simplex"
 
     @property
     def size(self) -> int:
@@ -150,7 +276,7 @@ class Simplex(AbstractSupport):
         return jnp.exp(logs), logs.sum()
 
     def unconstrain(self, value: Array) -> Coordinates:
-        return (_log(value[..., :-1]) - _log(value[..., -1:])).ravel()
+        return (floored_log(value[..., :-1]) - floored_log(value[..., -1:])).ravel()
 
     def contains(self, value: Array) -> Flag:
         return (value >= 0).all() & (jnp.abs(value.sum(-1) - 1) < _SUM_TOLERANCE).all()
@@ -158,7 +284,7 @@ class Simplex(AbstractSupport):
     def advance(self, x: Coordinates, step: Coordinates) -> Coordinates:
         return x + jnp.arcsinh(step)
 
-    def gaps(self, x: Coordinates) -> Float[Array, "2 n"]:
+    def gaps(self, x: Coordinates) -> Gaps:
         return jnp.full((2, len(x)), jnp.inf)  # No coordinate has a bound of its own.
 
     def bounds(self) -> tuple[Array, Array]:
@@ -170,9 +296,15 @@ class Mapped(AbstractSupport):
 
     shape: tuple[int, ...] = eqx.field(static=True, converter=tuple)
     base: AbstractSupport
-    forward: Callable
-    inverse: Callable
+    forward: Callable[[Array], tuple[Array, Array]]
+    inverse: Callable[[Array], Array]
     elementwise: bool = eqx.field(static=True)
+
+    @property
+    def kind(self) -> Kind:
+        if self.size != math.prod(self.shape):
+            return "manifold"
+        return "circle" if self.elementwise and self.base.kind == "circle" else "box"
 
     @property
     def size(self) -> int:
@@ -192,7 +324,7 @@ class Mapped(AbstractSupport):
     def advance(self, x: Coordinates, step: Coordinates) -> Coordinates:
         return self.base.advance(x, step)
 
-    def gaps(self, x: Coordinates) -> Float[Array, "2 n"]:
+    def gaps(self, x: Coordinates) -> Gaps:
         return self.base.gaps(x)
 
     def bounds(self) -> tuple[Array, Array]:

@@ -1,40 +1,42 @@
 """The laws of simulators, priors and distances."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from scipy import stats
 
+from .._backend.promotion import standard_promotion
 from .._distance import AbstractDistance
 from .._numerics.selecting import take
+from .._prior.agreement import Faults, factors_to_check, find_faults
 from .._prior.base import AbstractPrior, Chart
 from .._prior.convert import as_prior
 from .._problem.model import flatten
-from .._simulator import as_simulator
+from .._simulator import AbstractSimulator, as_simulator
+from .._types import SimulatorFn, checks_arguments
 from ._models import LinearModel, require
 
 _DRAWS = 20_000
 _FREEDOM = 3  # Of the t density that the prior is integrated against.
 
 
-def _close(a: Any, b: Any) -> bool:
+def _close(a: ArrayLike, b: ArrayLike) -> bool:
     a, b = np.asarray(a, float), np.asarray(b, float)
     scale = np.abs(np.nan_to_num(b, posinf=0, neginf=0)).max()
     return np.allclose(a, b, rtol=1e-3, atol=1e-4 * scale, equal_nan=True)
 
 
 @eqx.filter_jit
-def _mapped(fn: Callable, *batches: Any) -> Any:
+def _mapped(fn: Callable, *batches: PyTree) -> PyTree:
     return jax.vmap(fn)(*batches)
 
 
-def _check_transformations(fn: Callable, *batches: Any) -> Any:
+def _check_transformations(fn: Callable, *batches: PyTree) -> PyTree:
     results = _mapped(fn, *batches)
     plain = fn(*take(batches, 0))
     require(
@@ -44,11 +46,17 @@ def _check_transformations(fn: Callable, *batches: Any) -> Any:
     return results
 
 
-def _flat(tree: Any) -> np.ndarray:
+def _flat(tree: PyTree) -> np.ndarray:
     return np.asarray(jax.vmap(flatten)(tree), float)
 
 
-def check_simulator(simulator: Any, prior: Any, key: Any = None) -> None:
+@checks_arguments
+@standard_promotion
+def check_simulator(
+    simulator: AbstractSimulator | SimulatorFn,
+    prior: AbstractPrior | PyTree,
+    key: PRNGKeyArray | None = None,
+) -> None:
     """A simulator is a pure function that uses θ and its key, with its own derivative."""
     simulator, prior = as_simulator(simulator), as_prior(prior)
     prior_keys, keys = jr.split(jr.key(0) if key is None else key, (2, 32))
@@ -64,9 +72,16 @@ def check_simulator(simulator: Any, prior: Any, key: Any = None) -> None:
             f"it depends on {name}",
         )
 
-    def slope_error(theta: Any, key: PRNGKeyArray) -> Array:
+    parts = Chart(prior.support()).parts
+    if all(part.kind in ("whole", "fixed") for part in parts):
+        return
+
+    def slope_error(theta: PyTree, key: PRNGKeyArray) -> Array:
         start = prior.unconstrain(theta)
         step = 0.01 * (prior.unconstrain(prior.sample(key)) - start)
+        step *= np.concatenate(
+            [np.full(part.size, part.kind != "whole") for part in parts]
+        )
 
         def along(t: Array) -> Array:
             return flatten(simulator(prior.constrain(start + t * step), key)).astype(
@@ -89,9 +104,14 @@ def _log_density(prior: AbstractPrior, position: Array) -> Array:
     return prior.log_prob(theta) + log_det
 
 
+@eqx.filter_jit
+def _faults(prior: AbstractPrior, key: PRNGKeyArray) -> list[Faults]:
+    return [find_faults(factor, key) for factor in factors_to_check(prior)]
+
+
 def _round_trip(prior: AbstractPrior, key: PRNGKeyArray) -> tuple:
     theta = prior.sample(key)
-    position = prior.unconstrain(theta)
+    position = Chart(prior.support()).locate(theta, key)
     return (
         flatten(theta),
         flatten(prior.constrain(position)),
@@ -100,13 +120,22 @@ def _round_trip(prior: AbstractPrior, key: PRNGKeyArray) -> tuple:
     )
 
 
-def check_prior(prior: Any, key: Any = None) -> None:
+@checks_arguments
+@standard_promotion
+def check_prior(prior: AbstractPrior | PyTree, key: PRNGKeyArray | None = None) -> None:
     """A prior's draws lie in its support and follow its density, which integrates to one.
 
     The integral is by importance sampling, and suits up to about ten parameters.
     """
     prior = as_prior(prior)
-    keys = jr.split(jr.key(0) if key is None else key, _DRAWS)
+    key = jr.key(0) if key is None else key
+    for faults in _faults(prior, key):
+        require(
+            ~faults.strays, "its support holds its draws, which have a density there"
+        )
+        require(~faults.atoms, "it has no point mass on a bound")
+        require(~faults.imbalance, "its draws follow its density")
+    keys = jr.split(key, _DRAWS)
     draws, returned, positions, log_probs = _mapped(
         eqx.Partial(_round_trip, prior), keys
     )
@@ -135,6 +164,7 @@ def check_prior(prior: Any, key: Any = None) -> None:
         )
 
 
+@standard_promotion
 def check_distance(
     distance: AbstractDistance, model: LinearModel | None = None
 ) -> None:

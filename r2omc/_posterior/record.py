@@ -1,0 +1,14 @@
+"""What a posterior keeps of its run."""
+
+import equinox as eqx
+from jaxtyping import Array
+
+
+class Record(eqx.Module):
+    """The flat observations and each seed's optimum, from which `update` goes on."""
+
+    observed: Array
+    words: Array
+    observation: Array
+    active: Array
+    optima: Array
