@@ -1,5 +1,8 @@
 """Data in the forms that people hold them, and the refusal of bad data."""
 
+import io
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -94,3 +97,61 @@ def test_bad_structure_names_its_cause(observed, message):
 def test_infinity_is_not_a_missing_value():
     with pytest.raises(r2omc.DataError, match="NaN or inf"):
         read_observations([np.inf, 1], PAIR, True)
+
+
+@pytest.mark.parametrize(
+    "observed",
+    [
+        list(np.ma.masked_equal([[1, 0], [2, 3]], 0)),
+        [[1, np.ma.masked], [2, 3]],
+        [[1, pd.NA], (2, 3)],
+        np.array([[1, pd.NA], [2, 3]], object),
+        [pd.Series([1, None], dtype="Int64"), jnp.array([2, 3])],
+        pd.Series([[1, None], [2, 3]]),
+        pd.read_csv(io.StringIO(",x,y,\n0,1,,\n1,2,3,\n")),
+    ],
+)
+def test_gaps_are_found_at_any_depth(observed):
+    read = read_observations(observed, PAIR, True)
+    np.testing.assert_array_equal(read, [[1, np.nan], [2, 3]])
+
+
+class Named(NamedTuple):
+    a: object
+    b: object
+
+
+TABLE = pd.DataFrame({"site": ["x", "y"], "b": [3, 4], "a": [1, 2]})
+
+
+@pytest.mark.parametrize("shapes", [{"a": SCALAR, "b": SCALAR}, Named(SCALAR, SCALAR)])
+@pytest.mark.parametrize(
+    "observed",
+    [
+        TABLE,
+        TABLE.to_dict("list"),
+        TABLE.to_dict("records"),
+        TABLE.to_records(),
+        [row for _, row in TABLE.iterrows()],
+        TABLE.rename(columns={"a": "\ufeffa", "b": " b "}),
+    ],
+)
+def test_other_columns_are_left_out(observed, shapes):
+    read = read_observations(observed, shapes, False)
+    assert np.array_equal(jax.tree.leaves(read), [[1, 2], [3, 4]])
+
+
+@pytest.mark.parametrize(
+    ("observed", "message"),
+    [
+        (TABLE.drop(columns="b"), r"\['b'\] missing, among \['site', 'a'\]"),
+        (pd.read_csv(io.StringIO("a;b\n1;2\n")), "separator"),
+        (TABLE.set_axis(["a", "b", "a"], axis=1), "more than once"),
+        (TABLE.assign(a=["1,5", "2"]), "'1,5'.*decimal"),
+        (TABLE.assign(a=pd.to_timedelta([1, 2], "D")), "simulator's unit"),
+        ({"a": [[1, 2], [3]], "b": [3, 4]}, "Pad each row.*allow_missing"),
+    ],
+)
+def test_bad_tables_name_their_cause(observed, message):
+    with pytest.raises(r2omc.DataError, match=message):
+        read_observations(observed, {"a": SCALAR, "b": SCALAR}, False)

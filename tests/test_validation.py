@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import pandas as pd
 import pytest
 
 import r2omc
 from r2omc.validation import c2st, calibrate, sbc, tarp
+from r2omc.validation._table import match_columns
 
 NOISE = 0.5
 POSTERIOR_SD = (1 + NOISE**-2) ** -0.5
@@ -207,3 +209,20 @@ def test_calibrate_accepts_a_pipeline_and_reports_its_failures():
     counts = [count for text, count in result.messages if "NaN or inf" in text]
     assert counts == [result.num_failed]
     assert "NaN or inf" in result.summary()
+
+
+def test_a_data_frame_is_matched_by_name():
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(100, 10)), 5 + rng.normal(size=(100, 10, 2))
+    draws = {"a": a[:, 1:], "b": b[:, 1:]}
+    frame = pd.DataFrame(
+        {"b[1]": b[:, 0, 1], "site": "x", "a": a[:, 0], "b[0]": b[:, 0, 0]}
+    )
+    truths = {"a": a[:, 0], "b": b[:, 0]}
+    for test in (sbc, tarp):
+        assert np.array_equal(test(frame, draws).ranks, test(truths, draws).ranks)
+    with pytest.raises(r2omc.DataError, match=r"\['a'\] missing"):
+        c2st(frame.drop(columns="a"), truths)
+    narrow = frame[["b[0]", "a"]]
+    wide, narrow = match_columns(wide=(frame, ("draws",)), narrow=(narrow, ("draws",)))
+    assert np.array_equal(wide.T, jax.tree.leaves(narrow))

@@ -1,61 +1,181 @@
 """Read observations in the forms that people hold them."""
 
-from typing import Any
+import datetime
+import numbers
+import sys
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._backend.execution import is_tracing
 from .._errors import DataError
 from .._status import FAILURES, Failure
 
-
-def _with_nan_for_missing(value: Any) -> np.ndarray:
-    if hasattr(value, "isna"):  # pandas has missing values of its own.
-        return np.where(value.isna(), np.nan, value.to_numpy(object))
-    if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(float), np.nan)
-    return np.asarray(value)
+_NUMERIC = "The observations must be real and numeric"
 
 
-def _numbers(value: Any) -> Any:
+def column_names(value: object) -> list | None:
+    """The names in a mapping, a table, a table's row or a structured array."""
+    if isinstance(value, Mapping):
+        return list(value)
+    if hasattr(value, "columns"):
+        return list(getattr(value, "column_names", value.columns))  # pyright: ignore[reportAttributeAccessIssue]
+    if hasattr(value, "iloc"):
+        return list(value.index)  # pyright: ignore[reportAttributeAccessIssue]
+    names = getattr(getattr(value, "dtype", None), "names", None)
+    return None if names is None else list(names)
+
+
+def _plain(name: object) -> str:
+    """A name without the spaces and the byte-order mark that files leave in headers."""
+    return "".join(str(name).replace("\ufeff", "").split())
+
+
+def take_columns(table: PyTree, wanted: Sequence, problem: str) -> list:
+    """The columns with these names. `problem` opens the message if any is missing."""
+    found = column_names(table) or []
+    matches = [
+        [c for c in found if c == name]
+        or [c for c in found if _plain(c) == _plain(name)]
+        for name in wanted
+    ]
+    pairs = list(zip(wanted, matches, strict=True))
+    if missing := [name for name, match in pairs if not match]:
+        unsplit = len(found) == 1 and any(mark in str(found[0]) for mark in ";,\t|")
+        raise DataError(
+            f"{problem}: {missing!r:.200} missing, among {found!r:.200}. "
+            + (
+                "Read the file with its own separator."
+                if unsplit
+                else "Rename or add them."
+            )
+        )
+    if repeated := [name for name, match in pairs if len(match) > 1]:
+        raise DataError(
+            f"{problem}: {repeated} occur more than once. Keep one of each."
+        )
+    return [table[match[0]] for match in matches]
+
+
+def without_unnamed(table: PyTree) -> PyTree:
+    """Drop what pandas makes of a saved index, or of a separator that ends each line."""
+    if not (hasattr(table, "columns") and hasattr(table, "iloc")):
+        return table
+    kept = [
+        index
+        for index, name in enumerate(table.columns)
+        if name != f"Unnamed: {index}" or (index and table.iloc[:, index].notna().any())
+    ]
+    return table.iloc[:, kept]
+
+
+def _is_missing(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    marks = [None, np.ma.masked, *([pandas.NA, pandas.NaT] if pandas else [])]
+    return any(value is mark for mark in marks)
+
+
+def _not_a_number(value: object) -> DataError:
+    if isinstance(value, str | bytes):
+        remedy = (
+            "Drop labels, and convert text that holds numbers: pandas.read_csv takes "
+            "`decimal`, `thousands` and `na_values`."
+        )
+    elif isinstance(
+        value, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    ):
+        remedy = "Drop dates and times, or convert them to the simulator's unit."
+    else:
+        remedy = "Convert or drop such values."
+    return DataError(f"{_NUMERIC}, but hold {value!r:.60}. {remedy}")
+
+
+def _stacked(rows: list[np.ndarray]) -> np.ndarray:
+    if len(shapes := {row.shape for row in rows}) > 1:
+        raise DataError(
+            f"The observations must have rows of equal length, but have shapes "
+            f"{sorted(shapes)!r:.80}. Pad each row with NaN where it has no value, as in "
+            "np.pad(np.asarray(row, float), (0, length - len(row)), "
+            "constant_values=np.nan), and pass allow_missing=True."
+        )
+    return np.array(rows, float)
+
+
+def _floats(value: object) -> np.ndarray:
+    """An array with NaN for whatever marks a missing value, at any depth."""
+    if _is_missing(value):
+        return np.array(np.nan)
+    if isinstance(value, list | tuple):
+        if all(type(item) in (int, float) for item in value):
+            return np.array(value, float)
+        return _stacked([_floats(item) for item in value])
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.names is None:
+        array = np.full(value.shape, np.nan)
+        array[~np.ma.getmaskarray(value)] = _floats(value.compressed())
+        return array
+    array = np.asarray(value)
+    if array.size == 0:
+        return np.zeros(array.shape)
+    if array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
+        return array.astype(float)
+    if array.dtype.names is not None:
+        return np.stack([_floats(value[name]) for name in array.dtype.names], -1)  # pyright: ignore[reportIndexIssue]
+    if array.dtype == object and array.ndim:
+        return _floats(array.tolist())
+    item = array.flat[0]
+    if array.dtype == object and isinstance(item, numbers.Number):
+        return np.array(item, float)
+    raise _not_a_number(item.item() if array.dtype.kind in "US" else item)
+
+
+def _numbers(value: object) -> Array | np.ndarray:
     """One array of floats."""
     if isinstance(value, jax.Array) and not jnp.iscomplexobj(value):
         return jnp.asarray(value, float)
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value, float)
-    try:
-        array = _with_nan_for_missing(value)
-        textual = array.dtype == object and any(isinstance(x, str) for x in array.flat)
-        if array.dtype.kind not in "biufO" or textual:
-            raise TypeError(f"found values such as {array.flat[0]!r}")
-        with np.errstate(over="ignore"):
-            return array.astype(jnp.result_type(float))
-    except (TypeError, ValueError, IndexError) as error:
-        raise DataError(
-            "The observations must be real and numeric, with rows of equal length "
-            f"({str(error)[:120]}). Convert or drop the other values."
-        ) from None
+    with np.errstate(over="ignore"):
+        return _floats(without_unnamed(value)).astype(jnp.result_type(float))
 
 
-def _match_structure(observed: Any, shapes: PyTree) -> list:
+def _by_name(observed: PyTree, shapes: PyTree) -> PyTree:
+    """Wherever the output names its parts, the columns of those names and no others."""
+    if jax.tree_util.all_leaves([shapes]):
+        return observed
+    children, structure = jax.tree.flatten_with_path(
+        shapes, is_leaf=lambda node: node is not shapes
+    )
+    names = [getattr(key, "key", getattr(key, "name", None)) for (key,), _ in children]
+    if None in names or column_names(observed) is None:
+        return observed
+    problem = "The observations must have the structure of the simulator's output"
+    columns = take_columns(observed, names, problem)
+    pairs = zip(columns, children, strict=True)
+    return structure.unflatten(
+        [_by_name(column, child) for column, (_, child) in pairs]
+    )
+
+
+def _match_structure(observed: PyTree, shapes: PyTree) -> list:
     structure = jax.tree.structure(shapes)
-    if isinstance(shapes, dict) and hasattr(observed, "to_dict"):
-        observed = dict(observed.items())
     if isinstance(shapes, tuple) and type(observed) is list:
-        observed = (
-            observed if observed and type(observed[0]) is tuple else tuple(observed)
-        )
+        is_rows = observed and type(observed[0]) in (tuple, type(shapes))
+        if not is_rows and type(shapes) is tuple:
+            observed = tuple(observed)
     try:
-        return structure.flatten_up_to(observed)
-    except (TypeError, ValueError):
-        pass
-    try:  # A list with one PyTree for each observation.
-        rows = [structure.flatten_up_to(row) for row in observed]
+        try:
+            return structure.flatten_up_to(_by_name(observed, shapes))
+        except DataError:
+            raise
+        except (TypeError, ValueError):  # A list with one PyTree for each observation.
+            rows = [structure.flatten_up_to(_by_name(row, shapes)) for row in observed]
         return [[row[index] for row in rows] for index in range(structure.num_leaves)]
+    except DataError:
+        raise
     except (TypeError, ValueError):
         raise DataError(
             "The observations must have the structure of the simulator's output, which "
@@ -64,7 +184,10 @@ def _match_structure(observed: Any, shapes: PyTree) -> list:
         ) from None
 
 
-def _with_observation_axis(array: Any, shape: tuple[int, ...], name: str) -> Any:
+def _with_observation_axis(
+    value: object, shape: tuple[int, ...], name: str
+) -> Array | np.ndarray:
+    array = _numbers(value)
     if array.size == 0:
         raise DataError(f"The observations{name} are empty. Give at least one.")
     if array.shape == shape:
@@ -77,21 +200,23 @@ def _with_observation_axis(array: Any, shape: tuple[int, ...], name: str) -> Any
         return array.reshape(-1, *shape)
     transposed = shape in (array.shape[:-1], array.shape[::-1], array.shape[::-1][1:])
     transposed = array.ndim > 1 and (transposed or (not shape and len(array) == 1))
+    columns = column_names(value) if array.ndim == 2 else None
     raise DataError(
         f"The observations{name} have shape {array.shape}, but one output has shape "
         f"{shape}. Give that shape, or one more leading axis for independent "
         "observations; separate data sets go through jax.vmap."
+        + (f" Of the columns {columns!r:.120}, keep only outputs." if columns else "")
         + (" They look transposed." if transposed else "")
     )
 
 
-def read_observations(observed: Any, shapes: PyTree, allow_missing: bool) -> PyTree:
+def read_observations(observed: PyTree, shapes: PyTree, allow_missing: bool) -> PyTree:
     """Arrays shaped like `shapes`, with a leading axis of observations."""
     if observed is None:
         raise DataError("There are no observations: `observed` is None.")
     paths, structure = jax.tree.flatten_with_path(shapes)
     arrays = [
-        _with_observation_axis(_numbers(value), leaf.shape, jax.tree_util.keystr(path))
+        _with_observation_axis(value, leaf.shape, jax.tree_util.keystr(path))
         for value, (path, leaf) in zip(
             _match_structure(observed, shapes), paths, strict=True
         )

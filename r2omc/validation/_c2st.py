@@ -1,11 +1,18 @@
 """The classifier two-sample test."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import PyTree
 
+from .._backend.promotion import standard_promotion
 from .._errors import DataError, check_count, import_extra
-from ._table import read_table, require_concrete, require_finite, shared_names
+from .._types import checks_arguments
+from ._table import (
+    match_columns,
+    read_table,
+    require_concrete,
+    require_finite,
+    shared_names,
+)
 
 # These three are sbibm's, so that scores can be set beside published ones.
 _UNITS_PER_PARAMETER = 10
@@ -13,7 +20,9 @@ _MAX_EPOCHS = 10_000
 _FOLDS = 5
 
 
-def c2st(reference: Any, draws: Any, *, seed: Any = 1) -> float:
+@checks_arguments
+@standard_promotion
+def c2st(reference: PyTree, draws: PyTree, *, seed: int = 1) -> float:
     """How well a classifier tells `draws` from `reference`, with sbibm's settings.
 
     Both are standardised by the reference. A network with two hidden layers, of ten
@@ -22,7 +31,8 @@ def c2st(reference: Any, draws: Any, *, seed: Any = 1) -> float:
 
     Args:
         reference: Draws from the right posterior, in random order: an array or a PyTree
-            of arrays, with a leading axis of draws.
+            of arrays, with a leading axis of draws. Or a data frame, whose columns are
+            matched by the names that `Posterior.summary` prints.
         draws: The draws to judge, in the same form.
         seed: A whole number that fixes the folds and the network's initial weights.
 
@@ -36,6 +46,9 @@ def c2st(reference: Any, draws: Any, *, seed: Any = 1) -> float:
     """
     require_concrete("c2st")
     check_count("seed", seed, least=0)
+    reference, draws = match_columns(
+        reference=(reference, ("draws",)), draws=(draws, ("draws",))
+    )
     right = read_table(reference, "reference", ("draws",))
     judged = read_table(draws, "draws", ("draws",))
     width = _UNITS_PER_PARAMETER * len(shared_names(reference=right, draws=judged))

@@ -1,14 +1,15 @@
 """Ranks of true values among draws, which are uniform if the posterior is right."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 
 from .._backend.keys import key_words
 from .._errors import DataError, InferenceWarning, SettingError
-from ._table import read_table, require_finite, shared_names
+from ._table import match_columns, read_table, require_finite, shared_names
 
 _LEAST_EXPECTED = 5  # Per bin: with fewer, the statistic is not χ² distributed.
 _MOST_BINS = 10  # Errors of width and position are smooth, so more bins lose power.
@@ -18,6 +19,7 @@ SIGNIFICANCE = 0.01  # A summary calls one right posterior in a hundred wrong.
 _SALT = int.from_bytes(b"r2omc")
 
 Ranks = Int[np.ndarray, "ranked columns"]
+Levels = ArrayLike | Sequence[float]
 
 
 class Repetitions(NamedTuple):
@@ -29,7 +31,14 @@ class Repetitions(NamedTuple):
     failed: Bool[np.ndarray, " repetitions"]
 
 
-def read_repetitions(truths: Any, draws: Any) -> Repetitions:
+def matched(truths: PyTree, draws: PyTree) -> list[PyTree]:
+    """With a data frame of truths cut to the parameters of the draws, in their order."""
+    return match_columns(
+        truths=(truths, ("repetitions",)), draws=(draws, ("repetitions", "draws"))
+    )
+
+
+def read_repetitions(truths: PyTree, draws: PyTree) -> Repetitions:
     true = read_table(truths, "truths", ("repetitions",))
     drawn = read_table(draws, "draws", ("repetitions", "draws"))
     count = len(true.values)
@@ -49,14 +58,14 @@ def read_repetitions(truths: Any, draws: Any) -> Repetitions:
     return Repetitions(true.values[ok], drawn.values[ok], names, frozen(~ok))
 
 
-def frozen(array: Any) -> np.ndarray:
+def frozen(array: object) -> np.ndarray:
     """A copy that cannot be written to."""
     array = np.array(array)
     array.flags.writeable = False
     return array
 
 
-def generator(key: Any) -> np.random.Generator:
+def generator(key: object) -> np.random.Generator:
     words = [0, 0] if key is None else np.asarray(key_words(key)).tolist()
     return np.random.default_rng([*words, _SALT])
 
@@ -97,7 +106,7 @@ def chi_square_test(
     return frozen(statistic), frozen(chdtrc(freedom, statistic))
 
 
-def read_level(level: Any) -> np.ndarray:
+def read_level(level: object) -> np.ndarray:
     array = np.asarray(level)
     if array.dtype.kind not in "iuf" or not ((array >= 0) & (array <= 1)).all():
         raise SettingError(f"`level` must lie between 0 and 1, but is {level!r}.")
@@ -105,7 +114,7 @@ def read_level(level: Any) -> np.ndarray:
 
 
 def share_below(
-    ranks: Ranks, num_draws: int, quantile: Any
+    ranks: Ranks, num_draws: int, quantile: ArrayLike
 ) -> Float[np.ndarray, "*levels columns"]:
     """The share of truths below a posterior quantile.
 

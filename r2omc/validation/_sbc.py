@@ -1,12 +1,13 @@
 """Simulation-based calibration of given draws."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._backend.promotion import standard_promotion
+from .._types import checks_arguments
 from . import _ranks
 from ._table import is_numbers, require_concrete
 
@@ -41,8 +42,8 @@ class Calibration:
     failed: Bool[np.ndarray, " repetitions"]
     doubtful: Bool[np.ndarray, " repetitions"]
     messages: tuple[tuple[str, int], ...]
-    truths: Any
-    draws: Any
+    truths: PyTree
+    draws: PyTree
 
     @property
     def num_failed(self) -> int:
@@ -59,7 +60,10 @@ class Calibration:
         """One p-value for all parameters: the least, with Bonferroni's correction."""
         return float(np.minimum(self.p_values.min() * len(self.names), 1))
 
-    def coverage(self, level: Any = 0.9) -> Float[np.ndarray, "*levels columns"]:
+    @checks_arguments
+    def coverage(
+        self, level: _ranks.Levels = 0.9
+    ) -> Float[np.ndarray, "*levels columns"]:
         """How often each parameter's central credible interval held the truth.
 
         Args:
@@ -104,8 +108,9 @@ class Calibration:
         return self.summary()
 
 
-def rank_test(truths: Any, draws: Any, key: Any) -> Calibration:
+def rank_test(truths: PyTree, draws: PyTree, key: object) -> Calibration:
     """`sbc`, without its warning."""
+    truths, draws = _ranks.matched(truths, draws)
     read = _ranks.read_repetitions(truths, draws)
     ranks = _ranks.rank(read.truths, read.draws, _ranks.generator(key))
     chi_square, p_values = _ranks.chi_square_test(ranks, read.draws.shape[1])
@@ -124,12 +129,16 @@ def rank_test(truths: Any, draws: Any, key: Any) -> Calibration:
     )
 
 
-def sbc(truths: Any, draws: Any, *, key: Any = None) -> Calibration:
+@checks_arguments
+@standard_promotion
+def sbc(
+    truths: PyTree, draws: PyTree, *, key: PRNGKeyArray | None = None
+) -> Calibration:
     """Simulation-based calibration of draws from any method.
 
     Args:
         truths: Draws from the prior: an array or a PyTree of arrays, with a leading
-            axis of at least 20 repetitions.
+            axis of at least 20 repetitions. Or a data frame, matched by name.
         draws: Independent posterior draws, given data simulated from each truth. The
             leading axes are repetitions and draws. A repetition with NaN or inf counts
             as failed.

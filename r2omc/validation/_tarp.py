@@ -1,14 +1,21 @@
 """Tests of accuracy with random points (TARP)."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._backend.promotion import standard_promotion
 from .._errors import DataError
+from .._types import checks_arguments
 from . import _ranks
-from ._table import read_table, require_concrete, require_finite, shared_names
+from ._table import (
+    match_columns,
+    read_table,
+    require_concrete,
+    require_finite,
+    shared_names,
+)
 
 _LEVELS = (0.1, 0.5, 0.9)  # An error of width shows at the ends, with opposite signs.
 
@@ -37,7 +44,8 @@ class JointCalibration:
         """The number of repetitions that gave no posterior."""
         return int(self.failed.sum())
 
-    def coverage(self, level: Any = 0.9) -> Float[np.ndarray, "*levels"]:
+    @checks_arguments
+    def coverage(self, level: _ranks.Levels = 0.9) -> Float[np.ndarray, "*levels"]:
         """The expected coverage: how often a ball around the reference held the truth.
 
         Args:
@@ -64,7 +72,11 @@ class JointCalibration:
         return self.summary()
 
 
-def _read_references(references: Any, truths: Any) -> np.ndarray:
+def _read_references(references: PyTree, truths: PyTree, draws: PyTree) -> np.ndarray:
+    references, _ = match_columns(
+        references=(references, ("repetitions",)),
+        draws=(draws, ("repetitions", "draws")),
+    )
     given = read_table(references, "references", ("repetitions",))
     true = read_table(truths, "truths", ("repetitions",))
     shared_names(truths=true, references=given)
@@ -76,8 +88,14 @@ def _read_references(references: Any, truths: Any) -> np.ndarray:
     return given.values
 
 
+@checks_arguments
+@standard_promotion
 def tarp(
-    truths: Any, draws: Any, *, references: Any = None, key: Any = None
+    truths: PyTree,
+    draws: PyTree,
+    *,
+    references: PyTree | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> JointCalibration:
     """Test all parameters jointly, by their distances from random reference points.
 
@@ -104,6 +122,7 @@ def tarp(
         InferenceWarning: If any repetition failed.
     """
     require_concrete("tarp")
+    truths, draws = _ranks.matched(truths, draws)
     read, rng = _ranks.read_repetitions(truths, draws), _ranks.generator(key)
     # Pooling treats the truth like any draw, which keeps the ranks exactly uniform.
     points = np.concatenate([read.truths[:, None], read.draws], axis=1)
@@ -113,7 +132,7 @@ def tarp(
     if references is None:
         anchors = centre + spread * rng.normal(size=read.truths.shape)
     else:
-        anchors = _read_references(references, truths)[~read.failed]
+        anchors = _read_references(references, truths, draws)[~read.failed]
         require_finite(anchors, "references")
     offsets = (points - anchors[:, None]) / np.where(spread > 0, spread, 1)
     distances = np.linalg.norm(offsets, axis=-1, keepdims=True)
