@@ -8,6 +8,7 @@ import pickle
 import weakref
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -77,6 +78,19 @@ def test_each_part_is_taken_as_it_is_when_built(kind, monkeypatch):
     monkeypatch.setitem(WORLD, "gain", kind(9.0))
     for gain, pipeline in built:
         np.testing.assert_allclose(gains(pipeline), gain, rtol=1e-5)
+
+
+def grow(level, _):
+    return WORLD["gain"] * level, None
+
+
+@pytest.mark.parametrize(
+    "simulator", [jax.jit(amplified), lambda t, k: jax.lax.scan(grow, t, length=1)[0]]
+)
+def test_a_global_is_not_taken_from_an_inner_trace(simulator, monkeypatch):
+    for gain in (2.0, 3.0):
+        monkeypatch.setitem(WORLD, "gain", gain)
+        assert running(simulator).simulator(1.0, KEY) == gain
 
 
 def test_an_array_changed_in_place_does_not_reach_a_built_pipeline():
@@ -257,6 +271,21 @@ def test_an_error_at_any_depth_is_one_failed_run(place, guard):
     values, slopes = jax.jit(jax.vmap(value_and_slope))(jnp.array([0.5, 2.0]))
     np.testing.assert_array_equal(values, [0.5, np.nan])
     assert slopes[0] == 1
+
+
+def test_an_error_in_the_checkpointed_loop_of_a_solver_is_one_failed_run():
+    def doubled(theta, key):
+        def step(state):
+            return state[0] + 1, 2 * error_if(state[1])
+
+        return eqxi.while_loop(
+            lambda s: s[0] < 2, step, (0, theta), max_steps=2, kind="checkpointed"
+        )[1]
+
+    run = jax.vmap(jax.value_and_grad(running(doubled).simulator), (0, None))
+    values, slopes = jax.jit(run)(jnp.array([0.25, 0.75]), KEY)
+    np.testing.assert_array_equal(values, [1, np.nan])
+    assert slopes[0] == 4
 
 
 def test_an_error_in_a_rule_alone_spoils_one_derivative():

@@ -63,7 +63,7 @@ def _capture_function(
     random = len(examples) - 1
 
     def trace(part: Callable) -> Closure:
-        return capture_call(call, part, *examples, num_random=random)
+        return capture_call(call, part, *examples, num_random=random, afresh=True)
 
     if isinstance(fn, Closure):
         return fn, fn, None

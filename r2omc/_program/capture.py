@@ -127,14 +127,17 @@ def _snapshot(value: ArrayLike, aval: jax.core.ShapedArray) -> ArrayLike:
 
 
 def trace(
-    fn: Callable, examples: tuple, num_random: int = 0
+    fn: Callable, examples: tuple, num_random: int, afresh: bool
 ) -> tuple[ClosedJaxpr, list, PyTree]:
     """A jaxpr that takes closed-over arrays first, those arrays, and the results' shapes.
 
     The last `num_random` arguments are random. Arrays that index them stay in the jaxpr.
+    JAX reuses its traces of an inner `jit`, a loop's body or a vector field, with the
+    globals of that time. `afresh` misses those caches, by naming an axis that is never used.
     """
-    # Through a new function, since JAX would reuse an earlier trace of `fn`.
-    closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*examples)
+    axes = [(object(), 1)] if afresh else None
+    tracer = jax.make_jaxpr(lambda *a: fn(*a), axis_env=axes, return_shape=True)
+    closed, shapes = tracer(*examples)
     if any(map((hoisting := _Hoisting()).touches, closed.eqns)):
         whole = closed
         closed = jax.make_jaxpr(lambda *a: evaluate(whole, list(a), hoisting)[0])(
@@ -182,10 +185,10 @@ def _derivative(closed: ClosedJaxpr, moving: list[int]) -> ClosedJaxpr | None:
 
 
 def _capture(
-    fn: Callable, leaves: list, examples: tuple, num_random: int = 0
+    fn: Callable, leaves: list, examples: tuple, num_random: int, afresh: bool
 ) -> Closure:
     """Trace `fn(leaves, *examples)`. The closure takes the same arguments."""
-    closed, arrays, results = trace(fn, (leaves, *examples), num_random)
+    closed, arrays, results = trace(fn, (leaves, *examples), num_random, afresh)
     fixed = tuple(not isinstance(array, Tracer) for array in arrays)
     # A custom rule may close over other values than its function does.
     real = [index for index, aval in enumerate(closed.in_avals) if _is_real(aval)]
@@ -197,9 +200,7 @@ def _capture(
 
     arguments = signature(examples)
     key = fingerprint((closed, derivative)), fixed, arguments, signature(results)
-    in_rules = derivative is not None and count_hazards(derivative) > count_hazards(
-        closed
-    )
+    in_rules = count_hazards(derivative or closed) > count_hazards(closed)
     program = Program(closed, fixed, arguments, results, in_rules)
     return Closure(arrays, _PROGRAMS.setdefault(key, program))
 
@@ -209,7 +210,11 @@ def arrays_of(part: PyTree) -> list:
 
 
 def capture_call(
-    call: Callable, part: PyTree, *examples: PyTree, num_random: int = 0
+    call: Callable,
+    part: PyTree,
+    *examples: PyTree,
+    num_random: int = 0,
+    afresh: bool = False,
 ) -> Closure:
     """Trace `call(part, *examples)`, with the part's arrays as the first argument."""
     leaves, structure = jax.tree.flatten(part)
@@ -219,7 +224,7 @@ def capture_call(
         filled = [next(supply) if eqx.is_array(leaf) else leaf for leaf in leaves]
         return call(structure.unflatten(filled), *arguments)
 
-    return _capture(run, arrays_of(part), examples, num_random)
+    return _capture(run, arrays_of(part), examples, num_random, afresh)
 
 
 def shapes_of(tree: PyTree) -> PyTree:

@@ -12,7 +12,7 @@ from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from .._types import Flag
-from .staging import bind, nested
+from .staging import bind
 
 Failed = Flag | bool | None
 Outcome = tuple[list, Failed]
@@ -114,11 +114,8 @@ def _while(rule: AbstractRule, params: dict, inputs: list, failed: Failed) -> Ou
     test, split = params["cond_jaxpr"], params["cond_nconsts"]
     start = split + params["body_nconsts"]
     # Equinox's bounded loops need one condition for a whole batch, and end anyway.
-    in_step = any(
-        inner.primitive.name.startswith("unvmap")
-        for equation in test.eqns
-        for inner in nested(equation)
-    )
+    equations = [*test.eqns, *params["body_jaxpr"].eqns]
+    in_step = any(e.primitive.name == "nonbatchable" for e in equations)
 
     def tested(state: Outcome) -> Outcome:
         return evaluate(test, [*inputs[:split], *state[0]], rule, state[1])
