@@ -9,8 +9,8 @@ from jaxtyping import Array
 from .._backend.compiling import compiled
 from .._numerics.selecting import take, where
 from .._numerics.statistics import log_total
-from .._posterior.density import Domain
 from .._posterior.diagnostics import Diagnostics
+from .._posterior.domain import Domain
 from .._posterior.posterior import Posterior, Record, blank_if_failed
 from .._prior.base import AbstractPrior
 from .._problem import pilot
@@ -86,12 +86,13 @@ def assemble(
     log_prior = jax.vmap(model.log_densities)(positions)[1]
 
     weights, flat = jax.lax.stop_gradient(
-        (jnp.exp(log_weights), jax.vmap(flatten)(particles))
+        (jnp.exp(log_weights), jax.vmap(flatten)(particles).astype(float))
     )
     remote = (weights * log_prior).sum() < model.least_log_prob
     origin = flat[0]
     resolution = _RESOLVED * jnp.finfo(flat.dtype).eps * jnp.abs(origin)
-    blurred = weights @ jnp.abs(flat - origin) < resolution
+    domain = Domain.of(prior.support())
+    blurred = (weights @ jnp.abs(flat - origin) < resolution) & domain.continuous
     weak, doubts = judge_ess(population.ess)
     doubts |= problem.doubts | population.report.doubts
     doubts |= doubt_if(remote, Doubt.MISSPECIFIED) | doubt_if(
@@ -109,7 +110,7 @@ def assemble(
         log_evidence=total + where(population.has_evidence, 0, jnp.nan),
         diagnostics=_diagnostics(solved, failure, doubts),
         _log_prior=log_prior,
-        _domain=Domain.of(prior.support()),
+        _domain=domain,
         _record=Record(
             jax.lax.stop_gradient(observed),
             seeds.words,

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._backend.keys import call_with_key, example_key
 from .._errors import ModelError
+from .._prior.agreement import is_consistent
 from .._prior.base import AbstractPrior, Chart
 from .._prior.support import Mapped
 from .._program.capture import Closure, Static, capture_call, shapes_of
@@ -28,6 +29,7 @@ class CapturedPrior(AbstractPrior):
     draw: Closure
     density: Closure
     validity: Closure
+    consistency: Closure
     bounds: Closure
     maps: list[Closure]
     skeleton: Static = eqx.field(static=True)
@@ -37,10 +39,13 @@ class CapturedPrior(AbstractPrior):
         return self.draw(self.arrays, key)
 
     def log_prob(self, theta: PyTree) -> Scalar:
-        return self.density(self.arrays, theta)
+        return jnp.asarray(self.density(self.arrays, theta))
 
     def is_valid(self) -> Flag:
-        return self.validity(self.arrays)
+        return jnp.asarray(self.validity(self.arrays))
+
+    def is_consistent(self) -> Flag:
+        return jnp.asarray(self.consistency(self.arrays))
 
     def support(self) -> PyTree:
         structure, rest = self.skeleton.value  # pyright: ignore[reportGeneralTypeIssues]
@@ -105,6 +110,7 @@ def capture_prior(prior: AbstractPrior) -> CapturedPrior:
         draw=capture_call(draw, prior, example_key()),
         density=capture_call(lambda prior, x: prior.log_prob(x), prior, theta),
         validity=capture_call(lambda prior: jnp.asarray(prior.is_valid()), prior),
+        consistency=capture_call(is_consistent, prior),
         bounds=supports,
         maps=[
             capture_call(

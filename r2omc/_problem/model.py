@@ -14,11 +14,13 @@ from .._backend.execution import Execution
 from .._backend.keys import call_with_key, example_key
 from .._distance import AbstractDistance
 from .._numerics.statistics import finite_or, robust_scale
+from .._prior.agreement import is_consistent
 from .._prior.base import AbstractPrior, Chart
 from .._prior.support import AbstractSupport, Interval, is_support
 from .._program.staging import Staged, stage
 from .._simulator import AbstractSimulator, NoiseSimulator
 from .._types import Flag, Outputs, Position, Scalar
+from .captured_prior import CapturedPrior
 from .signature import run_simulator, summarise
 
 # Every place that samples the prior is compiled again, so one pool serves all stages.
@@ -33,10 +35,8 @@ def flatten(tree: PyTree) -> Array:
 
 
 def _raw(support: AbstractSupport) -> AbstractSupport:
-    """Unbounded coordinates, unless the support has fewer dimensions than elements."""
-    return (
-        Interval(support.shape) if support.size == math.prod(support.shape) else support
-    )
+    """Unbounded coordinates, unless the support is discrete or has fewer dimensions."""
+    return Interval(support.shape) if support.kind in ("box", "circle") else support
 
 
 class Model(eqx.Module):
@@ -59,9 +59,11 @@ class Model(eqx.Module):
     prior_draws: Float[Array, "draws params"]
     scale: Position
     valid_prior: Flag
+    consistent_prior: Flag
     least_log_prob: Scalar
     execution: Execution
     differentiable: bool = eqx.field(static=True)
+    is_discrete: bool = eqx.field(static=True)
     noise_size: int = eqx.field(static=True)
     output_shapes: tuple = eqx.field(static=True)
     output_structure: PyTreeDef = eqx.field(static=True)
@@ -132,7 +134,7 @@ def build_model(
 
     def draw(key: PRNGKeyArray) -> tuple[Position, Scalar]:
         theta = call_with_key(prior.sample, key)
-        return chart.unconstrain(theta), finite_or(prior.log_prob(theta), jnp.inf)
+        return chart.locate(theta, key), finite_or(prior.log_prob(theta), jnp.inf)
 
     draws, log_probs = jax.lax.stop_gradient(
         jax.vmap(draw)(jr.split(key, _PRIOR_DRAWS))
@@ -180,6 +182,8 @@ def build_model(
         staged = stage(fn, *examples)
 
     leaves, structure = shapes[0]
+    captured = isinstance(prior, CapturedPrior)
+    consistent = prior.is_consistent() if captured else is_consistent(prior)
     return Model(
         simulate=_drawing_noise(staged, *examples) if noisy else staged,
         with_noise=staged if noisy else None,
@@ -193,12 +197,15 @@ def build_model(
         gaps=stage(lambda z: chart.gaps(z * scale), position),
         prior_draws=draws / scale,
         scale=scale,
+        # Draws outside the support have no position, which is not for want of validity.
         valid_prior=prior.is_valid()
-        & ~jnp.isnan(draws).any()
+        & ~(jnp.isnan(draws).any() & consistent)
         & (log_probs.min() < jnp.inf),
+        consistent_prior=consistent,
         least_log_prob=_unusually_low(log_probs),
         execution=execution or Execution(),
         differentiable=differentiable,
+        is_discrete=chart.is_discrete,
         noise_size=noise_size,
         output_shapes=tuple(leaf.shape for leaf in leaves),
         output_structure=structure,
