@@ -73,9 +73,9 @@ def _if_unfinished(first: Solved, refinement: Callable[[], Refinement]) -> Solve
         refined, likelihood = when(unfinished, refinement)
         # A traced shape cannot depend on which pass ran.
         size = max(len(refined.log_weights), len(first.population.log_weights))
-        population = select(
-            unfinished, padded(refined, size), padded(first.population, size)
-        )
+        refined, plain = padded(refined, size), padded(first.population, size)
+        plain = dataclasses.replace(plain, hidden=refined.hidden)
+        population = select(unfinished, refined, plain)
     elif unfinished:
         population, likelihood = refinement()
     else:

@@ -109,11 +109,17 @@ def _fixed_particles(
         problem: Problem,
         regions: Regions,
     ) -> Scalar:
-        estimate = likelihood.estimate(problem, regions, item[0], from_words(item[1]))
-        return problem.model.log_prior(item[0]) + estimate.log_likelihood
+        position, words, hidden = item
+        log_prior = problem.model.log_prior(position)
+        if hidden is not None:  # Their own density depends on neither model nor data.
+            return log_prior + likelihood.log_likelihood_given(
+                problem, position, hidden
+            )
+        estimate = likelihood.estimate(problem, regions, position, from_words(words))
+        return log_prior + estimate.log_likelihood
 
     population, regions = solved.population, solved.regions
-    items = population.positions, population.words
+    items = population.positions, population.words, population.hidden
     log_targets = problem.model.execution.map(
         eqx.filter_checkpoint(log_target),
         items,

@@ -34,12 +34,14 @@ def padded(population: Population, size: int) -> Population:
     index = where(log_weights > -jnp.inf, jnp.arange(count), log_weights.argmax())
     index = jnp.resize(index, size)
     log_weights = jnp.pad(log_weights, (0, size - count), constant_values=-jnp.inf)
-    positions, words = take((population.positions, population.words), index)
+    parts = population.positions, population.words, population.hidden
+    positions, words, hidden = take(parts, index)
     return dataclasses.replace(
         population,
         positions=positions,
         log_weights=log_weights,
         words=words,
+        hidden=hidden,
         unfinished=None,
     )
 
