@@ -18,6 +18,8 @@ import r2omc
 
 # OPEN_NOISE with 256 seeds, given the observation 1.0. It must never be regenerated.
 VERSION_1 = Path(__file__).parent / "fixtures" / "posterior_v1.npz"
+# A circular, a fixed and a Bernoulli parameter, and an obstacle. Nor must this one.
+VERSION_2 = VERSION_1.with_name("posterior_v2.npz")
 
 
 class Pair(NamedTuple):
@@ -60,7 +62,17 @@ def test_version_1_opens_and_works():
     assert_follows(posterior, stats.norm(0.5, 0.5**0.5), limit=0.12)
     assert posterior.log_prob(0.5) == pytest.approx(-0.572, abs=0.2)
     assert posterior.diagnostics.optimisations == 256
+    assert posterior.diagnostics.obstacle == ""
     assert_follows(OPEN_NOISE.update(posterior, 2.0), stats.norm(1.0, 3**-0.5))
+
+
+def test_version_2_opens_and_works(tmp_path):
+    r2omc.load(VERSION_2).save(tmp_path / "again.npz")
+    posterior = r2omc.load(tmp_path / "again.npz")
+    assert posterior.particles["on"].dtype == np.int32
+    assert posterior.mean()["on"] == pytest.approx(0.73, abs=0.01)
+    for words in ("circular", "fixed", "model.py:3: sort has no density"):
+        assert words in posterior.summary()
 
 
 def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):

@@ -50,6 +50,7 @@ def _discretised(domain: Domain, mixture: Mixture, free: Free) -> tuple[Scalar, 
     count = int(whole.sum())
     scores = jnp.einsum("kij,kj->ki", mixture.whiteners, free - mixture.means)
     slopes = jnp.diagonal(mixture.whiteners, axis1=1, axis2=2)
+    scores, slopes = scores * jnp.sign(slopes), jnp.abs(slopes)
     middle, half = scores[:, :count], slopes[:, :count] / 2
     below = where(free[:count] > domain.low[whole], middle - half, -_FAR)
     above = where(free[:count] < domain.high[whole], middle + half, _FAR)
