@@ -33,7 +33,7 @@ from ._posterior.diagnostics import Diagnostics
 from ._posterior.posterior import Posterior
 from ._prior.base import AbstractPrior
 from ._prior.common import HalfNormal, LogNormal, LogUniform, TruncatedNormal
-from ._prior.support import Interval, Simplex
+from ._prior.support import Integers, Interval, Simplex
 from ._problem.stages import AbstractRegion, Draws
 from ._proposal.base import AbstractProposal, weigh
 from ._proposal.mixture import RegionMixture
@@ -88,6 +88,7 @@ __all__ = [
     "Hyperbox",
     "InferenceError",
     "InferenceWarning",
+    "Integers",
     "Interval",
     "JacobianEllipsoid",
     "KeptOptima",
