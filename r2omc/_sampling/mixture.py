@@ -113,11 +113,11 @@ def _nearest(points: Array, centres: Array, used: Count | None) -> Array:
 def _with_cover(fitted: Mixture) -> Mixture:
     """For whitened points."""
     dim = fitted.means.shape[1]
-    identity, log_share = jnp.eye(dim), jnp.array(math.log(_COVER_SHARE))
-    cover = Mixture(log_share, jnp.zeros(dim), identity, identity)
+    identity, log_share = jnp.eye(dim)[None], jnp.full(1, math.log(_COVER_SHARE), float)
+    cover = Mixture(log_share, jnp.zeros((1, dim)), identity, identity)
     cover = cover.widened(1 + _COVER_WIDENING / dim)
     rest = replace(fitted, log_weights=fitted.log_weights + math.log1p(-_COVER_SHARE))
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), rest, cover)
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), rest, cover)
 
 
 def fit_mixture(

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from typing import Self
 
 import equinox as eqx
 import jax.random as jr
@@ -144,12 +143,12 @@ class AbstractTemperedWeighter(AbstractLikelihoodWeighter):
 
     _tuning: PyTree = eqx.field(default=None, repr=False, kw_only=True)
 
-    def _tuned(self, **changes: object) -> Self:
+    def _tuned(self, **changes: object) -> "AbstractTemperedWeighter":
         return dataclasses.replace(
             self, _tuning=dataclasses.replace(self._tuning, **changes)
         )
 
-    def differentiable(self) -> Self:
+    def differentiable(self) -> "AbstractTemperedWeighter":
         return self._tuned(differentiable=True)
 
     def log_weights(
