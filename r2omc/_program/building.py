@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Hashable
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from . import folding
 from .graph import ELEMENTWISE, KeyVar, Node, Var
@@ -76,7 +78,7 @@ class Builder:
             self._seen[signature] = self.append(node)
         return self._seen[signature]
 
-    def _emit(
+    def emit(
         self, kind: str, fn: Callable, inputs: list[Var], output: Var, **params: object
     ) -> Var:
         return self.add(Node(kind, inputs, [output], params, lambda *xs: [fn(*xs)]))[0]
@@ -85,10 +87,18 @@ class Builder:
         """An elementwise operation, whose result has the type of its last input."""
         shape = np.broadcast_shapes(*(var.shape for var in inputs))
         output = type(inputs[-1])(shape, inputs[-1].dtype)
-        return self._emit(kind, fn, list(inputs), output)
+        return self.emit(kind, fn, list(inputs), output)
+
+    def log(self, p: Var) -> Var:
+        """Of probabilities, with a gradient that is not NaN where they are 0."""
+
+        def guarded(x: Array) -> Array:
+            return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+        return self.emit("log", guarded, [p], Var(p.shape, p.dtype), guarded=True)
 
     def convert(self, var: Var, dtype: np.dtype) -> Var:
-        return self._emit(
+        return self.emit(
             "convert_element_type",
             lambda x: lax.convert_element_type(x, dtype),
             [var],
@@ -97,7 +107,7 @@ class Builder:
         )
 
     def reshape(self, var: Var, shape: tuple[int, ...]) -> Var:
-        return self._emit(
+        return self.emit(
             "reshape",
             lambda x: lax.reshape(x, shape),
             [var],
@@ -110,7 +120,7 @@ class Builder:
         if order == tuple(range(len(order))):
             return var
         output = type(var)(tuple(var.shape[axis] for axis in order), var.dtype)
-        return self._emit(
+        return self.emit(
             "transpose",
             lambda x: lax.transpose(x, order),
             [var],
@@ -126,7 +136,7 @@ class Builder:
             return var
         if axes is None:
             axes = tuple(range(len(shape) - len(var.shape), len(shape)))
-        return self._emit(
+        return self.emit(
             "broadcast_in_dim",
             lambda x: lax.broadcast_in_dim(x, shape, axes),
             [var],

@@ -55,6 +55,7 @@ class Node:
             a `Graph`, and `length`, `num_consts`, `num_carry` and `reverse`.
             `"remainder"`: `jnp.remainder`, on operands of one shape.
             `"logaddexp"`, `"ndtr"`, `"ndtri"`, `"log_ndtr"`: JAX's functions of those names.
+            A few others, such as `"searchsorted"`, are deterministic and can only be run.
         run: From the inputs' values to a list of the outputs'. For an elementwise kind it
             takes any one shape. `None` for a draw, an opaque node and a loop.
         line: Where the user's code did this, as `file.py:12`.

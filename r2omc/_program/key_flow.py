@@ -1,20 +1,17 @@
-"""Check that no two draws share a key, and then take the keys out of the graph.
+"""Follow a simulator's keys, and list every use of one.
 
 Every key gets a 64-bit label, a hash of the path by which it was derived. Labels are
 computed in NumPy for all the steps of a loop at once, along a leading axis of `rows`.
 Only what a loop carries is computed step by step.
 """
 
-import itertools
 import math
-from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
-from . import arrangement, folding, obstacles
+from . import arrangement, folding
 from .graph import ELEMENTWISE, Graph, KeyVar, Node, Var
-from .obstacles import Obstacle
 from .pruning import prune
 
 DERIVING = frozenset({"random_fold_in", "random_split"})
@@ -112,7 +109,7 @@ def _evaluate(node: Node, values: list) -> list | None:
 
 
 @dataclass(eq=False)
-class _Use:
+class Use:
     """Keys that a node draws with, or derives `children` from.
 
     `branches` gives, for each `cond` around the node, the branch and the cond's rows.
@@ -127,7 +124,7 @@ class _Use:
     def splits(self) -> bool:
         return self.node.params.get("splits", True)
 
-    def overlap(self, other: "_Use") -> np.ndarray:
+    def overlap(self, other: "Use") -> np.ndarray:
         """Which of the other's keys are also these, in a run that reaches both."""
         order = np.argsort(self.labels)
         found = np.searchsorted(self.labels, other.labels, sorter=order)
@@ -140,12 +137,21 @@ class _Use:
         return same
 
 
+def _branches(node: Node, rows: int) -> dict:
+    """A cond chooses once in each row, and a select once for each element."""
+    conds = () if node.kind == "cond" else node.params.get("branches", ())
+    each = rows * sum(var.size for var in node.outputs)
+    return {cond: (branch, rows) for cond, branch in conds} | {
+        select: (case, each) for select, case in node.params.get("cases", ())
+    }
+
+
 class _Flow:
     """Runs the keys' part of a graph, and notes their uses."""
 
     def __init__(self) -> None:
-        self.uses: list[_Use] = []
-        self.faults: dict[Node, Obstacle] = {}
+        self.uses: list[Use] = []
+        self.lost: set[Node] = set()
 
     def run(self, graph: Graph, inputs: list, rows: int, branches: dict | None) -> list:
         """Uses are noted unless `branches` is `None`."""
@@ -157,8 +163,7 @@ class _Flow:
         for node in graph.nodes:
             operands, inner = [read(var) for var in node.inputs], branches
             if branches is not None:
-                own = node.params.get("branches", ())
-                inner = branches | {cond: (branch, rows) for cond, branch in own}
+                inner = branches | _branches(node, rows)
             if node.kind == "loop":
                 results = self._loop(node, operands, rows, inner)
             else:
@@ -181,16 +186,17 @@ class _Flow:
                 children = _filled(results[0], rows)
                 parents = _ranked(operands[0], children.ndim - 1)
                 parents = np.broadcast_to(parents, children.shape).ravel()
-                self.uses.append(_Use(node, parents, branches, children.ravel()))
+                self.uses.append(Use(node, parents, branches, children.ravel()))
             return
+        original = node.params.get("node", node)
         # Whatever is not understood may draw with its keys, and with their descendants.
         for var, labels in zip(node.inputs, operands, strict=True):
             if not isinstance(var, KeyVar) or not var.size:
                 continue
             if labels is not None:
-                self.uses.append(_Use(node, _filled(labels, rows).ravel(), branches))
+                self.uses.append(Use(original, _filled(labels, rows).ravel(), branches))
             elif node.kind == "draw":
-                self.faults[node] = obstacles.UNKNOWN_KEY
+                self.lost.add(original)
 
     def _loop(
         self, node: Node, operands: list, rows: int, branches: dict | None
@@ -223,10 +229,10 @@ class _Flow:
             for y in ys
         ]
         if branches is not None and any(x is None for x in history):
-            self._lost(node, given, history, rows, branches)
+            self._give_up(node, given, history, rows, branches)
         return [*last, *stacked] if node.params["length"] else []
 
-    def _lost(
+    def _give_up(
         self, node: Node, given: list, history: list, rows: int, branches: dict
     ) -> None:
         """A loop that loses track of a key it carries may use any key it was given."""
@@ -252,20 +258,15 @@ class _Flow:
             pairs = zip(carry, _typed(results, outputs, slots), strict=True)
             carry = [None if old is None else new for old, new in pairs]
         history = history[:: -1 if node.params["reverse"] else 1]
-        stacked = (
-            [
-                x
-                if x is None
-                else np.stack(np.broadcast_arrays(*(h[i] for h in history)), 1)
-                for i, x in enumerate(carry)
-            ]
-            if rows > 1
-            else [
-                x if x is None else np.array([h[i][0] for h in history])[None]
-                for i, x in enumerate(carry)
-            ]
-        )
+        stacked = [
+            x if x is None else _stacked([state[i] for state in history], rows)
+            for i, x in enumerate(carry)
+        ]
         return stacked, carry
+
+
+def _stacked(steps: list[np.ndarray], rows: int) -> np.ndarray:
+    return np.stack([x if len(x) == rows else _filled(x, rows) for x in steps], 1)
 
 
 def _typed(values: list, sources: list[Var], targets: list[Var]) -> list:
@@ -276,83 +277,34 @@ def _typed(values: list, sources: list[Var], targets: list[Var]) -> list:
     ]
 
 
-def _descendants(labels: np.ndarray, derivations: list[_Use]) -> np.ndarray:
-    children = defaultdict(list)
-    for use in derivations:
-        for parent, child in zip(
-            use.labels.tolist(), use.children.tolist(), strict=True
-        ):
-            children[parent].append(child)
-    found = labels.tolist()
-    for label in found:
-        found += children.pop(label, ())
-    return np.array(found, np.uint64)
+def _is_followed(node: Node) -> bool:
+    return any(isinstance(var, KeyVar) for var in node.inputs)
 
 
-def _involved(uses: list[_Use], labels: np.ndarray) -> list[_Use]:
-    """The uses of any of these keys."""
-    if not uses or not labels.size:
-        return []
-    owners = np.repeat(np.arange(len(uses)), [use.labels.size for use in uses])
-    hits = np.isin(np.concatenate([use.labels for use in uses]), labels)
-    return [uses[i] for i in np.unique(owners[hits])]
-
-
-def _reusing(uses: list[_Use]) -> set[Node]:
-    draws = [use for use in uses if use.children is None]
-    derivations = [use for use in uses if use.children is not None and use.labels.size]
-    if not draws:
-        return set()
-    labels, counts = np.unique(
-        np.concatenate([u.labels for u in draws]), return_counts=True
-    )
-    suspects = _involved(draws, labels[counts > 1])
-    guilty = {u.node for u in suspects if np.unique(u.labels).size < u.labels.size}
-    for one, other in itertools.combinations(suspects, 2):
-        if not {one.node, other.node} <= guilty:
-            # Among repeated labels, `overlap` would find only the first.
-            repeats = np.unique(one.labels).size < one.labels.size
-            if (other.overlap(one) if repeats else one.overlap(other)).any():
-                guilty |= {one.node, other.node}
-
-    parents = np.concatenate([labels[:0], *(use.labels for use in derivations)])
-    for use in _involved([use for use in draws if use.splits], parents):
-        taken = [d.children[use.overlap(d)] for d in _involved(derivations, use.labels)]
-        if victims := _involved(
-            draws, _descendants(np.concatenate(taken), derivations)
-        ):
-            guilty |= {use.node, *(victim.node for victim in victims)}
-    return guilty
-
-
-def _keyed(graph: Graph) -> Graph:
-    """The part of a graph that reads keys, and the numbers that it needs."""
-    needed, kept = {var for var in graph.outputs if isinstance(var, KeyVar)}, []
-    for node in reversed(graph.nodes):
-        reads = any(isinstance(var, KeyVar) for var in node.inputs)
-        if reads or not needed.isdisjoint(node.outputs):
-            kept.append(node)
-            needed.update(node.inputs if node.run or node.kind == "loop" else ())
-    return Graph(graph.inputs, kept[::-1], graph.outputs)
-
-
-def _strip(graph: Graph, faults: dict[Node, Obstacle]) -> None:
+def _skeleton(graph: Graph) -> Graph:
+    """A copy whose draws read only their keys. `params["node"]` is the original."""
+    nodes = []
     for node in graph.nodes:
         if node.kind == "loop":
-            _strip(node.params["body"], faults)
+            params = {
+                **node.params,
+                "body": _skeleton(node.params["body"]),
+                "node": node,
+            }
+            nodes.append(Node(node.kind, node.inputs, node.outputs, params))
         elif node.run is None:
-            node.inputs = [var for var in node.inputs if not isinstance(var, KeyVar)]
-            if node.kind == "draw" and node in faults:
-                node.kind, node.params = "opaque", faults[node]._asdict()
-        node.params.pop("branches", None)
-        node.params.pop("splits", None)
+            keys = [var for var in node.inputs if isinstance(var, KeyVar)]
+            nodes.append(
+                Node(node.kind, keys, node.outputs, {**node.params, "node": node})
+            )
+        else:
+            nodes.append(node)
+    return Graph(graph.inputs, nodes, graph.outputs)
 
 
-def without_keys(graph: Graph) -> Graph:
-    """The graph without its last input, a key. Draws that share keys become opaque."""
-    graph, flow = prune(graph), _Flow()
-    root = np.array([_STEP])
-    flow.run(_keyed(graph), [*[None] * (len(graph.inputs) - 1), root], 1, {})
-    reused = dict.fromkeys(_reusing(flow.uses), obstacles.REUSED_KEY)
-    _strip(graph, reused | flow.faults)
-    return prune(Graph(graph.inputs[:-1], graph.nodes, graph.outputs))
+def follow(graph: Graph) -> tuple[list[Use], set[Node]]:
+    """The uses of the last input, a key, and the draws whose keys are not known."""
+    skeleton, flow = _skeleton(graph), _Flow()
+    skeleton = prune(Graph(graph.inputs, skeleton.nodes, []), _is_followed)
+    flow.run(skeleton, [*[None] * (len(graph.inputs) - 1), np.array([_STEP])], 1, {})
+    return flow.uses, flow.lost

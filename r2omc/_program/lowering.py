@@ -7,14 +7,13 @@ what is deterministic stays as JAX traced it. Keys are checked and removed at th
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import PyTree
 
-from . import arrangement, families, key_flow, obstacles, staging
-from .building import Builder, constant
+from . import arrangement, key_flow, obstacles, retracing, staging
+from .drawing import Drawer, has_key
 from .equations import (
     Atom,
     Program,
@@ -26,23 +25,19 @@ from .equations import (
     scan_counts,
     type_of,
 )
-from .families import Family
 from .graph import KEY, Graph, KeyVar, Node, Var
-from .matching import Match
 from .obstacles import Obstacle
+from .reuse import without_keys
 from .rewriting import rewrite
-from .samplers import Function, Recogniser, Sampler
+from .samplers import Recogniser
 
 # These change how a value is stored or checked, and not the value.
 _IDENTITIES = frozenset(
     """device_put name optimization_barrier pvary r2omc_keep random_clone reshard
     sharding_constraint""".split()  # noqa: SIM905
 )
+_IMPURE = frozenset({"io_callback", "rng_uniform"})
 _ON_KEYS = key_flow.DERIVING | key_flow.WRAPPING | arrangement.KINDS | {"select_n"}
-
-
-def _has_key(variables: list[Var]) -> bool:
-    return any(isinstance(var, KeyVar) for var in variables)
 
 
 def _calls_host(equation: JaxprEqn) -> bool:
@@ -50,21 +45,33 @@ def _calls_host(equation: JaxprEqn) -> bool:
     return any("callback" in name and "debug" not in name for name in names)
 
 
-def _is_index_arithmetic(equation: JaxprEqn, inputs: list[Var]) -> bool:
-    """Whether a deterministic call is worth opening, so that NumPy can follow it."""
+def _is_impure(equation: JaxprEqn) -> bool:
+    inner = staging.nested(equation) if equation.effects else [equation]
+    return any(each.primitive.name in _IMPURE for each in inner)
+
+
+def _is_worth_opening(equation: JaxprEqn, inputs: list[Var]) -> bool:
+    """Whether a deterministic call is index arithmetic, or a sum that a recipe reads."""
+    if equation.primitive.name != "jit":
+        return False
     whole = all(var.value is not None or var.dtype.kind in "biu" for var in inputs)
-    plain = whole and equation.primitive.name == "jit"
-    return name_of(equation) == "cumsum" or (
-        plain and all(type_of(atom)[1].kind in "biu" for atom in equation.outvars)
-    )
+    whole = whole and all(type_of(atom)[1].kind in "biu" for atom in equation.outvars)
+    return whole or name_of(equation) == "cumsum"
 
 
-class _Lowering(Builder):
-    """One graph in the making. `branches` are those of the conds now being opened."""
+def _node(equation: JaxprEqn, inputs: list[Var], outputs: list[Var]) -> Node:
+    def run(*values: object) -> list:
+        return staging.bind(equation, list(values))
+
+    return Node(equation.primitive.name, inputs, outputs, dict(equation.params), run)
+
+
+class _Lowering(Drawer):
+    """One graph in the making."""
 
     def __init__(self, line: str = "") -> None:
         super().__init__(line)
-        self.branches: tuple[tuple[object, int], ...] = ()
+        self.stopped: dict[Var, Var] = {}
 
     def closed_over(self, atom: Atom, value: object) -> Var:
         var = Var(*type_of(atom), concrete(atom, value))
@@ -103,102 +110,53 @@ class _Lowering(Builder):
         return [read(atom) for atom in jaxpr.outvars]
 
     def equation(self, equation: JaxprEqn, inputs: list[Var]) -> list[Var]:
-        kind, keyed = equation.primitive.name, _has_key(inputs)
-        random = any(map(self.is_random, inputs))
         outputs = [Var(*type_of(atom)) for atom in equation.outvars]
         if not outputs:
             return []
-        if kind in _IDENTITIES and random and len(inputs) == len(outputs):
-            return inputs
-        if (program := callee(equation)) is not None:
-            # A custom reverse rule may be the only derivative that there is.
-            closed = kind == "custom_vjp_call" and not keyed
-            if (random and not closed) or _is_index_arithmetic(equation, inputs):
-                return self.call(staging._without_raising(equation) or program, inputs)
-        elif kind == "scan" and random:
-            return self.loop(equation, inputs, outputs)
-        elif kind == "cond" and random and not _calls_host(equation):
-            return self.cond(equation, inputs)
+        if _is_impure(equation):
+            return self.opaque(obstacles.IMPURE, inputs, outputs)
+        if any(map(self.is_random, inputs)):
+            opened_up = self.random_equation(equation, inputs, outputs)
+            return opened_up or self.add(_node(equation, inputs, outputs))
+        if _is_worth_opening(equation, inputs):
+            return self.call(equation.params["jaxpr"], inputs)
+        return self.add(_node(equation, inputs, outputs))
 
-        params = dict(equation.params)
-        if keyed or (random and any(var.dtype == KEY for var in outputs)):
+    def random_equation(
+        self, equation: JaxprEqn, inputs: list[Var], outputs: list[Var]
+    ) -> list[Var] | None:
+        """The outputs, unless the equation is just one more node."""
+        kind, keyed = equation.primitive.name, has_key(inputs)
+        if kind in _IDENTITIES and len(inputs) == len(outputs):
+            return inputs
+        if keyed and (drawn := self.borrowed(equation, inputs)):
+            return drawn
+        if name_of(equation) == "searchsorted" and not keyed:
+            node = _node(equation, inputs, outputs)
+            if (axes := retracing.searchsorted(equation)) is not None:
+                node.kind, node.params = "searchsorted", {"axes": axes}
+                return self.add(node)
+        # A custom reverse rule may be the only derivative that there is.
+        if (program := callee(equation)) and (keyed or kind != "custom_vjp_call"):
+            return self.call(staging._without_raising(equation) or program, inputs)
+        if kind == "scan":
+            return self.loop(equation, inputs, outputs)
+        if kind == "cond" and not _calls_host(equation):
+            return self.cond(equation, inputs)
+        if keyed or any(var.dtype == KEY for var in outputs):
             if kind not in _ON_KEYS:
                 return self.opaque(_obstacle(equation), inputs, outputs)
-            outputs = [KeyVar(var.shape, var.dtype) for var in outputs]
-            params["branches"] = self.branches
-        node = Node(
-            kind, inputs, outputs, params, lambda *xs: staging.bind(equation, [*xs])
-        )
-        return (
-            self.merged(node)
-            if "branches" in params and kind != "cond"
-            else self.add(node)
-        )
-
-    def merged(self, node: Node) -> list[Var]:
-        """Merge with an equal node in this branch or around it, but not in another."""
-        for depth in range(len(self.branches) + 1):
-            node.params["branches"] = self.branches[:depth]
-            if (outputs := self.find(node)) is not None:
-                return outputs
-        return self.add(node)
-
-    def opaque(self, why: Obstacle, inputs: list[Var], outputs: list[Var]) -> list[Var]:
-        outputs = [KeyVar(v.shape, KEY) if v.dtype == KEY else v for v in outputs]
-        params = {**why._asdict(), "branches": self.branches}
-        return self.append(Node("opaque", inputs, outputs, params))
-
-    def draw(self, family: Family, inputs: list[Var], output: Var, splits: bool) -> Var:
-        params = {"family": family, "splits": splits, "branches": ()}
-        return self.merged(Node("draw", inputs, [output], params))[0]
-
-    def recognised(
-        self, known: Sampler | Function, found: Match, inputs: list[Var], result: Atom
-    ) -> list[Var] | None:
-        shape, dtype = type_of(result)
-        placed = [
-            (var, axes)
-            for var, (_, axes) in zip(inputs, found.arguments, strict=True)
-            if axes is not None
-        ]
-        if _has_key([var for var, _ in placed]):
-            return None
-        if isinstance(known, Function):
-            operands = [self.align(self.convert(x, dtype), a, shape) for x, a in placed]
-            return [self.apply(known.kind, known.fn, *operands)]
-        key, family, output = inputs[0], known.family, Var(shape, dtype)
-        if not isinstance(key, KeyVar):
-            return None
-        if found.shared:
-            return self.opaque(obstacles.REUSED_KEY, inputs, [output])
-        if family is families.RANDINT:
-            placed = [(self.whole(var), axes) for var, axes in placed]
-        real = dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float)
-        placed = [(self.convert(var, real), axes) for var, axes in placed]
-        if family is families.UNIFORM:
-            low, high = (self.align(x, a, shape) if x.shape else x for x, a in placed)
-            return [self.stretched(self.draw(family, [key], output, False), low, high)]
-        params = [self.align(var, axes, shape) for var, axes in placed]
-        order = sorted(range(len(shape)), key=lambda axis: axis == found.event_axis)
-        params = [self.transpose(var, tuple(order)) for var in params]
-        output = Var(tuple(shape[axis] for axis in order), dtype)
-        drawn = self.draw(family, [key, *params], output, known.splits)
-        return [self.transpose(drawn, tuple(np.argsort(order).tolist()))]
-
-    def whole(self, var: Var) -> Var:
-        return (
-            var if var.dtype.kind in "iu" else self.convert(var, jnp.result_type(int))
-        )
-
-    def stretched(self, unit: Var, low: Var, high: Var) -> Var:
-        """JAX gives `low` when the bounds are in the wrong order."""
-        width = self.apply("sub", lax.sub, high, low)
-        width = self.apply("max", lax.max, width, constant(0, unit.dtype))
-        if width.value is None or np.any(width.value != 1):
-            unit = self.apply("mul", lax.mul, unit, width)
-        if low.value is None or np.any(low.value != 0):
-            unit = self.apply("add", lax.add, unit, low)
-        return unit
+            keys = [KeyVar(var.shape, var.dtype) for var in outputs]
+            return self.merged(_node(equation, inputs, keys))
+        if kind == "stop_gradient":
+            (stopped,) = self.add(_node(equation, inputs, outputs))
+            self.stopped[stopped] = inputs[0]
+            return [stopped]
+        if kind == "select_n":
+            # A batched cond picks between each operand and its `stop_gradient`.
+            cases = {self.stopped.get(var, var) for var in inputs[1:]}
+            return list(cases) if len(cases) == 1 and cases <= {*inputs[1:]} else None
+        return None
 
     def cond(self, equation: JaxprEqn, inputs: list[Var]) -> list[Var]:
         (index, *operands), programs = inputs, equation.params["branches"]
@@ -214,7 +172,7 @@ class _Lowering(Builder):
         return [self.select(index, list(cases)) for cases in zip(*results, strict=True)]
 
     def select(self, index: Var, cases: list[Var]) -> Var:
-        keyed = _has_key(cases) or (cases[0].dtype == KEY and self.is_random(index))
+        keyed = has_key(cases) or (cases[0].dtype == KEY and self.is_random(index))
         output = (KeyVar if keyed else Var)(cases[0].shape, cases[0].dtype)
         params = {"branches": self.branches} if keyed else {}
         inputs = [index, *cases]
@@ -298,9 +256,7 @@ def lower(fn: Callable, *examples: PyTree) -> tuple[Graph, list]:
             (var,) = lowering.append(numbers)
         outputs.append(var)
     unknown = {v: x for v, x in zip(consts, values, strict=True) if v.value is None}
-    graph = key_flow.without_keys(
-        Graph([*unknown, *arguments], lowering.nodes, outputs)
-    )
+    graph = without_keys(Graph([*unknown, *arguments], lowering.nodes, outputs))
     arrays = [
         x if isinstance(x, jax.Array) else np.asarray(x, v.dtype)
         for v, x in unknown.items()

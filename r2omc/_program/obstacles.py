@@ -28,6 +28,10 @@ CALLBACK = Obstacle(
     "draws in or beside a call to code outside JAX",
     "Make the draws with jax.random, outside the callback and any cond around it.",
 )
+IMPURE = Obstacle(
+    "calls code that can give another result each time",
+    "Make the draws with jax.random, and use jax.pure_callback for the rest.",
+)
 KEY_AS_NUMBERS = Obstacle(
     "reads a key's bits as numbers",
     "Pass the key only to jax.random's functions.",

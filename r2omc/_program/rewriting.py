@@ -1,13 +1,15 @@
-"""Turn the usual recipes for a discrete draw into that draw.
+"""Turn the usual recipes for a draw into that draw.
 
 A recipe is replaced only if nothing else reads the noise that it starts from.
 """
 
 from collections import Counter
 
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from . import families
+from . import arrangement, families
 from .building import Builder, constant
 from .families import Family
 from .graph import Graph, Node, Var
@@ -16,30 +18,45 @@ from .pruning import prune
 _LAYOUTS = ("broadcast_in_dim", "reshape", "squeeze", "transpose")
 
 
+def _is(var: Var, value: float) -> bool:
+    return var.value is not None and bool(np.all(var.value == value))
+
+
+def _orders(node: Node | None) -> list[list[Var]]:
+    """The operands of a commutative node, both ways round."""
+    return [node.inputs, node.inputs[::-1]] if node else []
+
+
 class _Rewriter(Builder):
+    """Each rule appends nodes that give the same outputs, and says whether it did."""
+
     def __init__(self, graph: Graph) -> None:
         super().__init__()
         self.makers = {var: node for node in graph.nodes for var in node.outputs}
         self.readers = Counter(var for node in graph.nodes for var in node.inputs)
         self.readers.update(graph.outputs)
 
-    def private(self, var: Var, size: int) -> Node | None:
-        """The node that makes these `size` elements, if they are read once only."""
+    def made_by(self, var: Var, kind: str) -> Node | None:
+        """The node that makes a value, if it is of this kind and is read once only."""
+        node = self.makers.get(var)
+        return node if node and node.kind == kind and self.readers[var] == 1 else None
+
+    def drawn(self, var: Var, family: Family) -> Node | None:
+        node = self.made_by(var, "draw")
+        return node if node and node.params["family"] is family else None
+
+    def noise(self, var: Var, size: int, family: Family) -> Node | None:
+        """The draw of `size` elements that only `var` holds, in any order."""
         while self.readers[var] == 1 and var.size == size and var in self.makers:
             if self.makers[var].kind not in _LAYOUTS:
-                return self.makers[var]
+                return self.drawn(var, family)
             var = self.makers[var].inputs[0]
         return None
 
-    def noise(self, var: Var, size: int, family: Family) -> Node | None:
-        node = self.private(var, size)
-        return node if node and node.params.get("family") is family else None
-
-    def draw(self, family: Family, inputs: list[Var], node: Node, noise: Node) -> bool:
-        self.append(
-            Node("draw", inputs, node.outputs, {"family": family}, line=noise.line)
-        )
-        return True
+    def draw(self, family: Family, inputs: list[Var], output: Var, noise: Node) -> bool:
+        node = Node("draw", inputs, [output], {"family": family}, line=noise.line)
+        self.makers[output] = node
+        return bool(self.append(node))
 
     def bernoulli(self, node: Node) -> bool:
         """`uniform < p`."""
@@ -52,29 +69,109 @@ class _Rewriter(Builder):
             p = self.apply("sub", lax.sub, constant(1, small.dtype), small)
         else:
             return False
-        return self.draw(
-            families.BERNOULLI, [self.broadcast(p, output.shape)], node, noise
-        )
+        p = self.broadcast(p, output.shape)
+        return self.draw(families.BERNOULLI, [p], output, noise)
 
     def categorical(self, node: Node) -> bool:
         """`argmax(gumbel + logits)`."""
         (scores,), (axis,) = node.inputs, node.params["axes"]
-        total = self.makers.get(scores)
-        if total is None or total.kind != "add" or self.readers[scores] > 1:
-            return False
-        for gumbel, logits in (total.inputs, total.inputs[::-1]):
+        for gumbel, logits in _orders(self.made_by(scores, "add")):
             if noise := self.noise(gumbel, scores.size, families.GUMBEL):
-                order = sorted(range(len(scores.shape)), key=lambda i: i == axis)
-                logits = self.transpose(
-                    self.broadcast(logits, scores.shape), tuple(order)
-                )
-                return self.draw(families.CATEGORICAL, [logits], node, noise)
+                order = tuple(sorted(range(len(scores.shape)), key=lambda i: i == axis))
+                logits = self.transpose(self.broadcast(logits, scores.shape), order)
+                return self.draw(families.CATEGORICAL, [logits], node.outputs[0], noise)
         return False
+
+    def origin(self, var: Var) -> tuple[Var, np.ndarray]:
+        """The array that `var` rearranges, and each element's flat index in it."""
+        index = np.arange(var.size).reshape(var.shape)
+        while (node := self.makers.get(var)) and (sources := arrangement.sources(node)):
+            which, flat = sources[node.outputs.index(var)]
+            if which.any():
+                break
+            var, index = node.inputs[0], flat[index]
+        return var, index
+
+    def choice(self, node: Node) -> bool:
+        """`searchsorted(totals, totals[-1] * (1 - uniform))`, where `totals = cumsum(p)`."""
+        (totals, levels), (output,) = node.inputs, node.outputs
+        (totals_axes, level_axes), sums = node.params["axes"], self.makers.get(totals)
+        if sums is None or sums.kind != "cumsum" or sums.params["reverse"]:
+            return False
+        if totals_axes[sums.params["axis"]] != len(output.shape):
+            return False
+        shape = (*output.shape, totals.shape[sums.params["axis"]])
+
+        def placed(index: np.ndarray, axes: tuple, shape: tuple) -> np.ndarray:
+            return self.align(Var(index.shape, index.dtype, index), axes, shape).value
+
+        last = placed(np.arange(totals.size).reshape(totals.shape), totals_axes, shape)
+        for scale, share in _orders(self.made_by(levels, "mul")):
+            flip, (source, index) = self.made_by(share, "sub"), self.origin(scale)
+            if not (flip and _is(flip.inputs[0], 1) and source is totals):
+                continue
+            index = placed(
+                np.broadcast_to(index, levels.shape), level_axes, output.shape
+            )
+            noise = self.noise(flip.inputs[1], output.size, families.UNIFORM)
+            if noise and np.array_equal(index, last[..., -1]):
+                logits = self.align(self.log(sums.inputs[0]), totals_axes, shape)
+                return self.draw(families.CATEGORICAL, [logits], output, noise)
+        return False
+
+    def student(self, node: Node) -> bool:
+        """`normal * sqrt(df / (gamma(a) / rate))` is `t(2 a) * sqrt(df * rate / a)`."""
+        (output,) = node.outputs
+        for normal, spread in _orders(node):
+            noise = self.noise(normal, output.size, families.NORMAL)
+            root = self.made_by(spread, "sqrt")
+            ratio = root and self.made_by(root.inputs[0], "div")
+            scaled = ratio and self.made_by(ratio.inputs[1], "div")
+            gamma = scaled and self.drawn(scaled.inputs[0], families.GAMMA)
+            if noise and gamma and gamma.outputs[0].shape == output.shape:
+                (a,), unit = gamma.inputs, Var(output.shape, output.dtype)
+                self.draw(families.T, [self.apply("add", lax.add, a, a)], unit, noise)
+                top = self.apply("mul", lax.mul, ratio.inputs[0], scaled.inputs[1])
+                scale = self.apply("sqrt", lax.sqrt, self.apply("div", lax.div, top, a))
+                node.inputs = [unit, scale]
+                return bool(self.append(node))
+        return False
+
+    def guard(self, node: Node) -> bool:
+        """NumPyro keeps a Dirichlet draw one rounding error inside (0, 1)."""
+        (output,) = node.outputs
+        for x, bound in _orders(node):
+            noise = self.drawn(x, families.DIRICHLET)
+            if noise and x.shape == output.shape:
+                info = jnp.finfo(x.dtype)
+                if _is(bound, info.tiny if node.kind == "max" else 1 - info.eps):
+                    return self.draw(families.DIRICHLET, noise.inputs, output, noise)
+        return False
+
+    def beta(self, node: Node) -> bool:
+        """One component of a Dirichlet draw, which is how NumPyro draws a beta."""
+        (whole,), (output,) = node.inputs, node.outputs
+        noise = self.drawn(whole, families.DIRICHLET)
+        if not noise or output.shape != (*whole.shape[:-1], 1) or whole.shape[-1] < 2:
+            return False
+        own = np.arange(whole.shape[-1]) == node.params["start_indices"][-1]
+
+        def shapes(alpha: jnp.ndarray) -> list:
+            return [jnp.where(m, alpha, 0).sum(-1, keepdims=True) for m in (own, ~own)]
+
+        params = [Var(output.shape, output.dtype) for _ in range(2)]
+        self.append(Node("beta_shapes", noise.inputs, params, run=shapes))
+        return self.draw(families.BETA, params, output, noise)
 
 
 _RULES = {
     **dict.fromkeys(("ge", "gt", "le", "lt"), _Rewriter.bernoulli),
     "argmax": _Rewriter.categorical,
+    "max": _Rewriter.guard,
+    "min": _Rewriter.guard,
+    "mul": _Rewriter.student,
+    "searchsorted": _Rewriter.choice,
+    "slice": _Rewriter.beta,
 }
 
 

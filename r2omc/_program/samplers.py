@@ -14,6 +14,7 @@ import jax.random as jr
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 from jax.scipy import special
+from jaxtyping import Array
 
 from . import families
 from .equations import Atom, Program, callee, name_of, opened, type_of
@@ -50,19 +51,23 @@ def _modes(family: Family, fn: Callable, *modes: str) -> list[Sampler]:
     return [Sampler(family, variant) for variant in variants]
 
 
-def _uniform(key, low, high, shape, dtype):
+def _uniform(
+    key: Array, low: Array, high: Array, shape: tuple, dtype: np.dtype
+) -> Array:
     return jr.uniform(key, shape, dtype, low, high)
 
 
-def _randint(key, low, high, shape, dtype):
+def _randint(
+    key: Array, low: Array, high: Array, shape: tuple, dtype: np.dtype
+) -> Array:
     return jr.randint(key, shape, low, high, dtype)
 
 
-def _bernoulli(key, p, shape, dtype):
+def _bernoulli(key: Array, p: Array, shape: tuple, dtype: np.dtype) -> Array:
     return jr.bernoulli(key, p, shape)
 
 
-def _dirichlet(key, alpha, shape, dtype):
+def _dirichlet(key: Array, alpha: Array, shape: tuple, dtype: np.dtype) -> Array:
     return jr.dirichlet(key, jnp.broadcast_to(alpha, shape), dtype=dtype)
 
 

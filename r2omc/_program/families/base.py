@@ -12,6 +12,9 @@ from .special import log1mexp
 
 Shape = tuple[int, ...]
 Pair = tuple[Array, Array]
+Checked = tuple[ArrayLike, list[Array]]
+Mapped = tuple[Array, ArrayLike]
+Support = tuple[ArrayLike, ArrayLike, ArrayLike]
 
 # An interval with less than this share of its tail is measured at its midpoint. There
 # the rule's error, about the square over 24, is below that of a float32 difference.
@@ -41,7 +44,7 @@ class Family(abc.ABC):
     has_cdf: ClassVar[bool] = True
     reweights: ClassVar[bool] = False
 
-    def _checked(self, *params: Array) -> tuple[ArrayLike, list[Array]]:
+    def _checked(self, *params: Array) -> Checked:
         """Where the parameters are valid, and harmless ones in place of the rest."""
         good = [(param > 0) & (param < jnp.inf) for param in params]
         valid = True
@@ -49,7 +52,7 @@ class Family(abc.ABC):
             valid = valid & each
         return valid, [jnp.where(g, p, 1) for g, p in zip(good, params, strict=True)]
 
-    def _support(self, *params: Array) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
+    def _support(self, *params: Array) -> Support:
         """The lowest value, a value inside, and the highest."""
         return -jnp.inf, 0.0, jnp.inf
 
@@ -115,14 +118,16 @@ class Family(abc.ABC):
         return jnp.where(narrow, direct, jnp.where(some, wide, -jnp.inf))
 
     def from_normal(self, u: ArrayLike, *params: ArrayLike) -> Pair:
-        """A smooth increasing map of a standard normal, and the log weights that give it
-        this law. Only for continuous families."""
+        """A smooth increasing map of a standard normal, for a continuous family.
+
+        The second result is the log weights that give the values this law.
+        """
         u, *given = floats(u, *params)
         valid, safe = self._checked(*given)
         x, log_weight = self._from_normal(u, *safe)
         return x, jnp.where(valid, log_weight + jnp.zeros_like(x), -jnp.inf)
 
-    def _from_normal(self, u: Array, *params: Array) -> tuple[Array, ArrayLike]:
+    def _from_normal(self, u: Array, *params: Array) -> Mapped:
         raise NotImplementedError(f"The {self.name} is discrete.")
 
     def choices(self, *params: Var) -> int | None:

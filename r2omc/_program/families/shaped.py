@@ -4,12 +4,16 @@ Each `from_normal` follows the root of the family's deviance. That is right at t
 in both tails, so the weights are nearly constant.
 """
 
+# Each family names its parameters, where the base class takes any number.
+# pyright: reportIncompatibleMethodOverride=false
+
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax.scipy.special import log_ndtr
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .base import Family, floats
+from .base import Family, Mapped, Pair, Shape, Support, floats
 from .special import (
     HALF_LOG_TAU,
     log1mexp,
@@ -28,11 +32,11 @@ _FAINT = -60.0
 _SMALL = 1e-3
 
 
-def _log_normal(u):
+def _log_normal(u: Array) -> Array:
     return -0.5 * u * u - HALF_LOG_TAU
 
 
-def _bend(eta):
+def _bend(eta: Array) -> Pair:
     """Nearly the t at which exp(t) - 1 - t = eta² / 2, and its slope."""
     s = jnp.arcsinh(eta / 2)
     m = jnp.expm1(-s)
@@ -43,24 +47,24 @@ class LogGamma(Family):
     name = "log-gamma"
     reweights = True
 
-    def _log_prob(self, x, a):
+    def _log_prob(self, x: Array, a: Array) -> Array:
         kept = jnp.maximum(x, _FAINT)
         rate = jnp.minimum(jnp.exp(kept), jnp.finfo(x.dtype).max / 2)
         return log_poisson(a, rate) + jnp.log(a) + a * (x - kept)
 
-    def _log_tails(self, x, a):
+    def _log_tails(self, x: Array, a: Array) -> Pair:
         kept = jnp.clip(x, _FAINT, -_FAINT)
         below, above = log_gamma_tails(a, jnp.exp(kept))
         faint = x < _FAINT
         below = below + jnp.where(faint, a * (x - kept), 0)
         return below, jnp.where(faint, log1mexp(jnp.where(faint, below, -1)), above)
 
-    def _from_normal(self, u, a):
+    def _from_normal(self, u: Array, a: Array) -> Mapped:
         t, slope = _bend(u / jnp.sqrt(a))
         x = jnp.log(a) + t
         return x, self._log_prob(x, a) + jnp.log(slope / jnp.sqrt(a)) - _log_normal(u)
 
-    def sample(self, key, shape, a):
+    def sample(self, key: PRNGKeyArray, shape: Shape, a: ArrayLike) -> Array:
         return jr.loggamma(key, *floats(a), shape)
 
 
@@ -71,24 +75,24 @@ class Gamma(Family):
     name = "gamma"
     reweights = True
 
-    def _support(self, a):
+    def _support(self, a: Array) -> Support:
         return 0.0, 1.0, jnp.inf
 
-    def _log_prob(self, x, a):
+    def _log_prob(self, x: Array, a: Array) -> Array:
         return log_poisson(a, x) + jnp.log(a) - jnp.log(x)
 
-    def _log_tails(self, x, a):
+    def _log_tails(self, x: Array, a: Array) -> Pair:
         return log_gamma_tails(a, x)
 
-    def _from_normal(self, u, a):
+    def _from_normal(self, u: Array, a: Array) -> Mapped:
         x, log_weight = _LOGGAMMA._from_normal(u, a)
         return jnp.exp(x), log_weight
 
-    def sample(self, key, shape, a):
+    def sample(self, key: PRNGKeyArray, shape: Shape, a: ArrayLike) -> Array:
         return jr.gamma(key, *floats(a), shape)
 
 
-def _log_odds_density(z, a, b):
+def _log_odds_density(z: Array, a: Array, b: Array) -> Array:
     """The density of the logit of a beta variable."""
     kept = jnp.clip(z, _FAINT, -_FAINT)
     beyond = jnp.where(z < 0, a, -b) * (z - kept)
@@ -96,7 +100,7 @@ def _log_odds_density(z, a, b):
     return term - jnp.log(1 / a + 1 / b) + beyond
 
 
-def _log_odds_from_normal(u, a, b):
+def _log_odds_from_normal(u: Array, a: Array, b: Array) -> Pair:
     scale, share = jnp.sqrt(1 / a + 1 / b), b / (a + b)
     (left, rise), (right, fall) = _bend(scale * u), _bend(-scale * u)
     z = jnp.log(a / b) + share * left - (1 - share) * right
@@ -108,20 +112,22 @@ class Beta(Family):
     name = "beta"
     reweights = True
 
-    def _support(self, a, b):
+    def _support(self, a: Array, b: Array) -> Support:
         return 0.0, 0.5, 1.0
 
-    def _log_prob(self, x, a, b):
+    def _log_prob(self, x: Array, a: Array, b: Array) -> Array:
         return log_binomial(a, b, x, 1 - x) - jnp.log((1 / a + 1 / b) * x * (1 - x))
 
-    def _log_tails(self, x, a, b):
+    def _log_tails(self, x: Array, a: Array, b: Array) -> Pair:
         return log_beta_tails(a, b, x, 1 - x)
 
-    def _from_normal(self, u, a, b):
+    def _from_normal(self, u: Array, a: Array, b: Array) -> Mapped:
         z, log_weight = _log_odds_from_normal(u, a, b)
         return jax.nn.sigmoid(z), log_weight
 
-    def sample(self, key, shape, a, b):
+    def sample(
+        self, key: PRNGKeyArray, shape: Shape, a: ArrayLike, b: ArrayLike
+    ) -> Array:
         return jr.beta(key, *floats(a, b), shape)
 
 
@@ -131,20 +137,22 @@ class Fisher(Family):
     name = "F"
     reweights = True
 
-    def _support(self, m, n):
+    def _support(self, m: Array, n: Array) -> Support:
         return 0.0, 1.0, jnp.inf
 
-    def _log_prob(self, x, m, n):
+    def _log_prob(self, x: Array, m: Array, n: Array) -> Array:
         return _log_odds_density(jnp.log(x * m / n), m / 2, n / 2) - jnp.log(x)
 
-    def _log_tails(self, x, m, n):
+    def _log_tails(self, x: Array, m: Array, n: Array) -> Pair:
         return log_beta_tails(m / 2, n / 2, m * x / (m * x + n), n / (m * x + n))
 
-    def _from_normal(self, u, m, n):
+    def _from_normal(self, u: Array, m: Array, n: Array) -> Mapped:
         z, log_weight = _log_odds_from_normal(u, m / 2, n / 2)
         return jnp.exp(z) * n / m, log_weight
 
-    def sample(self, key, shape, m, n):
+    def sample(
+        self, key: PRNGKeyArray, shape: Shape, m: ArrayLike, n: ArrayLike
+    ) -> Array:
         return jr.f(key, *floats(m, n), shape)
 
 
@@ -152,19 +160,19 @@ class Student(Family):
     name = "Student t"
     reweights = True
 
-    def _log_peak(self, df):
+    def _log_peak(self, df: Array) -> Array:
         half = df / 2
         errors = stirling_error(half + 0.5) - stirling_error(half)
         return errors + half * jnp.log1p(1 / df) - 0.5 - HALF_LOG_TAU
 
-    def _log_prob(self, x, df):
+    def _log_prob(self, x: Array, df: Array) -> Array:
         # The square of a large value would overflow.
         z = jnp.abs(x) / jnp.sqrt(df)
         large = jnp.where(z > 1, z, 1)
         spread = 2 * jnp.log(large) + jnp.log1p(jnp.where(z > 1, 1 / large, z) ** 2)
         return self._log_peak(df) - (df + 1) / 2 * spread
 
-    def _log_tails(self, x, df):
+    def _log_tails(self, x: Array, df: Array) -> Pair:
         central = jnp.abs(x) < jnp.finfo(x.dtype).eps ** 0.5
         z = jnp.where(central, 1, x) / jnp.sqrt(df)
         norm = jnp.hypot(1, z)
@@ -179,7 +187,7 @@ class Student(Family):
         rest = jnp.log1p(-jnp.exp(tail))
         return jnp.where(x < 0, tail, rest), jnp.where(x < 0, rest, tail)
 
-    def _from_normal(self, u, df):
+    def _from_normal(self, u: Array, df: Array) -> Mapped:
         # x² = df expm1(v), and `stretch` is log(-expm1(-v) / v).
         v = u * u / df
         large = jnp.where(v < _SMALL, 1, v)
@@ -188,7 +196,7 @@ class Student(Family):
         log_weight = self._log_peak(df) + HALF_LOG_TAU - stretch / 2
         return u * jnp.exp((v + stretch) / 2), log_weight
 
-    def sample(self, key, shape, df):
+    def sample(self, key: PRNGKeyArray, shape: Shape, df: ArrayLike) -> Array:
         return jr.t(key, *floats(df), shape)
 
 
@@ -198,23 +206,23 @@ class Wald(Family):
     name = "Wald"
     reweights = True
 
-    def _support(self, mean):
+    def _support(self, mean: Array) -> Support:
         return 0.0, 1.0, jnp.inf
 
-    def _log_prob(self, x, mean):
+    def _log_prob(self, x: Array, mean: Array) -> Array:
         return _log_normal((x / mean - 1) / jnp.sqrt(x)) - 1.5 * jnp.log(x)
 
-    def _log_tails(self, x, mean):
+    def _log_tails(self, x: Array, mean: Array) -> Pair:
         z = (x / mean - 1) / jnp.sqrt(x)
         mirror = 2 / mean + log_ndtr(-(x / mean + 1) / jnp.sqrt(x))
         gap = jnp.minimum(mirror - log_ndtr(-z), -jnp.finfo(x.dtype).eps)
         return jnp.logaddexp(log_ndtr(z), mirror), log_ndtr(-z) + log1mexp(gap)
 
-    def _from_normal(self, u, mean):
+    def _from_normal(self, u: Array, mean: Array) -> Mapped:
         t = 2 * jnp.arcsinh(u * jnp.sqrt(mean) / 2)
         return mean * jnp.exp(t), jnp.log(2) - jax.nn.softplus(t)
 
-    def sample(self, key, shape, mean):
+    def sample(self, key: PRNGKeyArray, shape: Shape, mean: ArrayLike) -> Array:
         return jr.wald(key, *floats(mean), shape)
 
 
@@ -226,21 +234,21 @@ class Dirichlet(Family):
     has_cdf = False
     reweights = True
 
-    def _support(self, alpha):
+    def _support(self, alpha: Array) -> Support:
         return 0.0, 0.5, 1.0
 
-    def _contains(self, x, low, high):
+    def _contains(self, x: Array, low: ArrayLike, high: ArrayLike) -> Array:
         whole = jnp.abs(x.sum(-1, keepdims=True) - 1) < _SIMPLEX_SLACK
         return (x > low) & (x <= high) & whole
 
-    def _log_prob(self, x, alpha):
+    def _log_prob(self, x: Array, alpha: Array) -> Array:
         total = alpha.sum(-1, keepdims=True)
         shared = (log_poisson(total, total) + jnp.log(total)) / x.shape[-1]
         return log_poisson(alpha, total * x) + jnp.log(alpha) - jnp.log(x) - shared
 
-    def _from_normal(self, u, alpha):
+    def _from_normal(self, u: Array, alpha: Array) -> Mapped:
         x, log_weight = _LOGGAMMA._from_normal(u, alpha)
         return jax.nn.softmax(x), log_weight
 
-    def sample(self, key, shape, alpha):
+    def sample(self, key: PRNGKeyArray, shape: Shape, alpha: ArrayLike) -> Array:
         return jax.nn.softmax(_LOGGAMMA.sample(key, shape, alpha))

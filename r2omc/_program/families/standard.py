@@ -1,13 +1,17 @@
 """Continuous families whose distribution functions can be inverted in closed form."""
 
+# Each family names its parameters, where the base class takes any number.
+# pyright: reportIncompatibleMethodOverride=false
+
 import math
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax.scipy.special import log_ndtr, ndtr, ndtri
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .base import Family, floats
+from .base import Checked, Family, Mapped, Pair, Shape, Support, floats
 from .special import HALF_LOG_TAU, log1mexp
 
 # Beyond this, exp(-x) is lost beside 1 in double precision.
@@ -19,18 +23,18 @@ _QUANTILE_STEPS = 3
 class Normal(Family):
     name = "normal"
 
-    def _log_prob(self, x):
+    def _log_prob(self, x: Array) -> Array:
         return -0.5 * x * x - HALF_LOG_TAU
 
-    def _log_tails(self, x):
+    def _log_tails(self, x: Array) -> Pair:
         tail = log_ndtr(jnp.where(x < 0, x, -x))
         rest = jnp.log1p(-jnp.exp(tail))
         return jnp.where(x < 0, tail, rest), jnp.where(x < 0, rest, tail)
 
-    def _from_normal(self, u):
+    def _from_normal(self, u: Array) -> Mapped:
         return u, 0.0
 
-    def sample(self, key, shape):
+    def sample(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return jr.normal(key, shape)
 
 
@@ -40,122 +44,122 @@ _NORMAL = Normal()
 class Uniform(Family):
     name = "uniform"
 
-    def _support(self):
+    def _support(self) -> Support:
         return 0.0, 0.5, 1.0
 
-    def _contains(self, x, low, high):
+    def _contains(self, x: Array, low: ArrayLike, high: ArrayLike) -> Array:
         return (x >= low) & (x <= high)
 
-    def _log_prob(self, x):
+    def _log_prob(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
-    def log_between(self, low, high):
+    def log_between(self, low: ArrayLike, high: ArrayLike) -> Array:
         low, high = floats(low, high)
         width = jnp.minimum(high, 1) - jnp.maximum(low, 0)
         return jnp.where(width > 0, jnp.log(jnp.where(width > 0, width, 1)), -jnp.inf)
 
-    def _from_normal(self, u):
+    def _from_normal(self, u: Array) -> Mapped:
         return ndtr(u), 0.0
 
-    def sample(self, key, shape):
+    def sample(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return jr.uniform(key, shape)
 
 
 class Exponential(Family):
     name = "exponential"
 
-    def _support(self):
+    def _support(self) -> Support:
         return 0.0, 1.0, jnp.inf
 
-    def _contains(self, x, low, high):
+    def _contains(self, x: Array, low: ArrayLike, high: ArrayLike) -> Array:
         return (x >= low) & (x < high)
 
-    def _log_prob(self, x):
+    def _log_prob(self, x: Array) -> Array:
         return -x
 
-    def _log_tails(self, x):
+    def _log_tails(self, x: Array) -> Pair:
         return log1mexp(-x), -x
 
-    def _from_normal(self, u):
+    def _from_normal(self, u: Array) -> Mapped:
         return -_NORMAL._log_tails(u)[1], 0.0
 
-    def sample(self, key, shape):
+    def sample(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return jr.exponential(key, shape)
 
 
 class Gumbel(Family):
     name = "gumbel"
 
-    def _log_prob(self, x):
+    def _log_prob(self, x: Array) -> Array:
         return -x - jnp.exp(-x)
 
-    def _log_tails(self, x):
+    def _log_tails(self, x: Array) -> Pair:
         near = log1mexp(-jnp.exp(-jnp.clip(x, -_FAR, _FAR)))
         return -jnp.exp(-x), jnp.where(x > _FAR, -x, near)
 
-    def _from_normal(self, u):
+    def _from_normal(self, u: Array) -> Mapped:
         below, above = _NORMAL._log_tails(u)
         far = above < -_FAR
         return -jnp.where(far, above, jnp.log(-jnp.where(far, -1, below))), 0.0
 
-    def sample(self, key, shape):
+    def sample(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return jr.gumbel(key, shape)
 
 
 class Laplace(Family):
     name = "laplace"
 
-    def _log_prob(self, x):
+    def _log_prob(self, x: Array) -> Array:
         return -jnp.abs(x) - math.log(2)
 
-    def _log_tails(self, x):
+    def _log_tails(self, x: Array) -> Pair:
         tail = jnp.where(x < 0, x, -x) - math.log(2)
         rest = jnp.log1p(-jnp.exp(tail))
         return jnp.where(x < 0, tail, rest), jnp.where(x < 0, rest, tail)
 
-    def _from_normal(self, u):
+    def _from_normal(self, u: Array) -> Mapped:
         below, above = _NORMAL._log_tails(u)
         return jnp.where(u < 0, below + math.log(2), -above - math.log(2)), 0.0
 
-    def sample(self, key, shape):
+    def sample(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return jr.laplace(key, shape)
 
 
 class Logistic(Family):
     name = "logistic"
 
-    def _log_prob(self, x):
+    def _log_prob(self, x: Array) -> Array:
         return -x - 2 * jax.nn.softplus(-x)
 
-    def _log_tails(self, x):
+    def _log_tails(self, x: Array) -> Pair:
         return -jax.nn.softplus(-x), -jax.nn.softplus(x)
 
-    def _from_normal(self, u):
+    def _from_normal(self, u: Array) -> Mapped:
         below, above = _NORMAL._log_tails(u)
         return below - above, 0.0
 
-    def sample(self, key, shape):
+    def sample(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return jr.logistic(key, shape)
 
 
 class Cauchy(Family):
     name = "cauchy"
 
-    def _log_prob(self, x):
+    def _log_prob(self, x: Array) -> Array:
         return -2 * jnp.log(jnp.hypot(1, x)) - math.log(math.pi)
 
-    def _log_tails(self, x):
+    def _log_tails(self, x: Array) -> Pair:
         return tuple(jnp.log(jnp.arctan2(1, side) / math.pi) for side in (-x, x))
 
-    def _from_normal(self, u):
+    def _from_normal(self, u: Array) -> Mapped:
         side = jnp.where(u < 0, -1, 1)
         return side / jnp.tan(math.pi * ndtr(-side * u)), 0.0
 
-    def sample(self, key, shape):
+    def sample(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return jr.cauchy(key, shape)
 
 
-def _lower_quantile(log_p):
+def _lower_quantile(log_p: Array) -> Array:
     """The normal quantile of exp(log_p), also where that underflows."""
     far = log_p < -_FAR
     target = jnp.where(far, log_p, -_FAR)
@@ -170,26 +174,28 @@ class TruncatedNormal(Family):
 
     name = "truncated normal"
 
-    def _checked(self, lower, upper):
+    def _checked(self, lower: Array, upper: Array) -> Checked:
         valid = lower < upper
         return valid, [jnp.where(valid, lower, 0), jnp.where(valid, upper, 1)]
 
-    def _support(self, lower, upper):
+    def _support(self, lower: Array, upper: Array) -> Support:
         return lower, jnp.zeros_like(lower), upper
 
-    def _contains(self, x, low, high):
+    def _contains(self, x: Array, low: ArrayLike, high: ArrayLike) -> Array:
         return (x >= low) & (x <= high) & jnp.isfinite(x)
 
-    def _log_prob(self, x, lower, upper):
+    def _log_prob(self, x: Array, lower: Array, upper: Array) -> Array:
         return _NORMAL._log_prob(x) - _NORMAL.log_between(lower, upper)
 
-    def log_between(self, low, high, lower, upper):
+    def log_between(
+        self, low: ArrayLike, high: ArrayLike, lower: ArrayLike, upper: ArrayLike
+    ) -> Array:
         low, high, *given = floats(low, high, lower, upper)
         valid, (lower, upper) = self._checked(*given)
         part = _NORMAL.log_between(jnp.maximum(low, lower), jnp.minimum(high, upper))
         return jnp.where(valid, part - _NORMAL.log_between(lower, upper), -jnp.inf)
 
-    def _from_normal(self, u, lower, upper):
+    def _from_normal(self, u: Array, lower: Array, upper: Array) -> Mapped:
         mass, (before, after) = _NORMAL.log_between(lower, upper), _NORMAL._log_tails(u)
         below = jnp.logaddexp(_NORMAL._tails(lower)[0], mass + before)
         above = jnp.logaddexp(_NORMAL._tails(upper)[1], mass + after)
@@ -197,5 +203,7 @@ class TruncatedNormal(Family):
         x = jnp.where(left, 1, -1) * _lower_quantile(jnp.where(left, below, above))
         return jnp.clip(x, lower, upper), 0.0
 
-    def sample(self, key, shape, lower, upper):
+    def sample(
+        self, key: PRNGKeyArray, shape: Shape, lower: ArrayLike, upper: ArrayLike
+    ) -> Array:
         return self.from_normal(jr.normal(key, shape), lower, upper)[0]
