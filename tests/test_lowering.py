@@ -3,7 +3,6 @@
 import inspect
 
 import distrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -18,6 +17,7 @@ from jax.scipy import special
 
 from r2omc._backend.keys import as_threefry, example_key
 from r2omc._program import arrangement, families, folding, obstacles
+from r2omc._program.capture import capture_call
 from r2omc._program.graph import ELEMENTWISE, KEY, KeyVar
 from r2omc._program.lowering import lower
 
@@ -108,6 +108,37 @@ SAMPLERS = [
 def test_samplers_are_read_alone_and_batched(family, fn):
     assert drawn(fn) == [family]
     assert drawn(lambda t, k: jax.vmap(fn)(t, jr.split(k, 3)), THETA) == [family]
+
+
+def test_a_captured_program_is_read():
+    def fn(t, k):
+        first, second, third = jr.split(as_threefry(k), 3)
+        counts = scanned(lambda n, k: (n, jr.binomial(k, n, t)), 5.0, jr.split(first))
+        x = special.ndtri(jr.uniform(second))
+        return counts, x, dist.Binomial(4, t).sample(third)
+
+    closure = capture_call(
+        lambda _, *xs: fn(*xs), (), THETA[0], example_key(), num_random=1
+    )
+    found = list(nodes(lower(closure, THETA[0], example_key())[0]))
+    draws = [node.params["family"] for node in found if node.kind == "draw"]
+    assert draws == [families.BINOMIAL, families.UNIFORM, families.BINOMIAL]
+    assert "ndtri" in [node.kind for node in found]
+    assert all(node.line.startswith("test_") for node in found if node.kind == "draw")
+
+
+def test_double_precision():
+    def fn(t, k):
+        first, second, third = jr.split(k, 3)
+        return jr.binomial(first, 5, t), jr.poisson(second, t), jr.normal(third)
+
+    with jax.enable_x64():
+        for theta in (THETA[0], THETA[0].astype(float)):
+            assert drawn(fn, theta) == [
+                families.BINOMIAL,
+                families.POISSON,
+                families.NORMAL,
+            ]
 
 
 def test_distrax_multinomial():
@@ -228,7 +259,6 @@ INDEPENDENT = [
     ),
     lambda t, k: jax.vmap(lambda i: jr.normal(jr.fold_in(k, i)))(jnp.arange(4)),
     lambda t, k: lax.while_loop(lambda x: x < 9, lambda x: 2 * x, jr.exponential(k)),
-    lambda t, k: eqx.error_if(x := jr.normal(k), x > 9, "too large"),
 ]
 
 

@@ -178,5 +178,5 @@ def _unchanged(node: Node) -> Var | None:
     return first if plain or node.kind in ("convert_element_type", "copy") else None
 
 
-def constant(value: float, dtype: np.dtype) -> Var:
+def constant(value: float | int, dtype: np.dtype) -> Var:
     return Var((), dtype, np.asarray(value, dtype))

@@ -1,7 +1,5 @@
 """Build the nodes for a sampler or a function that has been recognised."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +14,12 @@ from .graph import KEY, KeyVar, Node, Var
 from .matching import Match
 from .obstacles import Obstacle
 from .samplers import Function, Sampler
+
+_NUMPYRO = {
+    "binomial": families.BINOMIAL,
+    "categorical": families.CATEGORICAL,
+    "multinomial": families.MULTINOMIAL,
+}
 
 
 def has_key(variables: list[Var]) -> bool:
@@ -98,12 +102,9 @@ class Drawer(Builder):
 
     def borrowed(self, equation: JaxprEqn, inputs: list[Var]) -> list[Var] | None:
         """The outputs, if this is a sampler of NumPyro's or of distrax's own making."""
-        rule: Callable | None = {
-            "_binomial": self._numpyro,
-            "_categorical": self._numpyro,
-            "_multinomial": self._numpyro,
-            "while": self._distrax,
-        }.get(name_of(equation))
+        name, single = name_of(equation), len(equation.outvars) == 1
+        rule = self._numpyro if name.lstrip("_") in _NUMPYRO and single else None
+        rule = self._distrax if name == "while" else rule
         keys = [var for var in inputs if isinstance(var, KeyVar)]
         if rule is None or [var.dtype for var in keys] != [KEY]:
             return None
@@ -117,20 +118,20 @@ class Drawer(Builder):
         name = name_of(equation).lstrip("_")
         if (found := retracing.numpyro(equation, name)) is None:
             return None
-        (key, *params), (output,), (axes, count) = inputs, outputs, found
-        params = [self.convert(var, _real(output.dtype)) for var in params]
+        (key, *params), (order, axes, count) = inputs, found
+        shape, dtype = tuple(outputs[0].shape[i] for i in order), outputs[0].dtype
+        params = [self.convert(var, _real(dtype)) for var in params]
         if name == "categorical":
-            last = len(output.shape)
+            last = len(shape)
             size = params[0].shape[axes[0].index(last)] if last in axes[0] else 1
-            logits = self.align(self.log(params[0]), axes[0], (*output.shape, size))
-            return [self.draw(families.CATEGORICAL, [key, logits], output, False)]
-        if count is not None:
-            params[1], axes[1] = constant(count, params[0].dtype), ()
-        p, n = (
-            self.align(*pair, output.shape) for pair in zip(params, axes, strict=True)
-        )
-        family = families.BINOMIAL if name == "binomial" else families.MULTINOMIAL
-        return [self.draw(family, [key, n, p], output, name == "binomial")]
+            params = [self.align(self.log(params[0]), axes[0], (*shape, size))]
+        else:
+            if count is not None:
+                params[1], axes[1] = constant(count, params[0].dtype), ()
+            params = [self.align(params[i], axes[i], shape) for i in (1, 0)]
+        family = _NUMPYRO[name]
+        drawn = self.draw(family, [key, *params], Var(shape, dtype), name == "binomial")
+        return [self.transpose(drawn, tuple(np.argsort(order).tolist()))]
 
     def _distrax(
         self, equation: JaxprEqn, inputs: list[Var], outputs: list[Var]

@@ -89,10 +89,12 @@ def _evaluate(node: Node, values: list) -> list | None:
             [_derive(node, values)[1]] if isinstance(node.inputs[0], KeyVar) else None
         )
     if node.kind == "random_unwrap":
-        return [np.stack([values[0], ~values[0]], -1)] if shape[-1] == 2 else None
+        return (
+            [np.stack([values[0], values[0] + _STEP], -1)] if shape[-1] == 2 else None
+        )
     if node.kind == "random_wrap":
         words = values[0]
-        whole = words.shape[-1] == 2 and np.all(words[..., 0] == ~words[..., 1])
+        whole = words.shape[-1] == 2 and np.all(words[..., 0] + _STEP == words[..., 1])
         return [words[..., 0]] if whole and isinstance(node.inputs[0], KeyVar) else None
     if isinstance(node.outputs[0], KeyVar):
         indices = [0] if node.kind == "select_n" else arrangement.index_inputs(node)

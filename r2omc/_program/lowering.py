@@ -138,7 +138,7 @@ class _Lowering(Drawer):
                 return self.add(node)
         # A custom reverse rule may be the only derivative that there is.
         if (program := callee(equation)) and (keyed or kind != "custom_vjp_call"):
-            return self.call(staging._without_raising(equation) or program, inputs)
+            return self.call(program, inputs)
         if kind == "scan":
             return self.loop(equation, inputs, outputs)
         if kind == "cond" and not _calls_host(equation):

@@ -90,6 +90,10 @@ def _call(program: Program, operands: list[Term]) -> list[Term]:
     return [terms[atom] for atom in jaxpr.outvars]
 
 
+def _table(term: Term) -> Term:
+    return Term("table", term.shape, term.dtype, value=_beneath_only(term).value)
+
+
 def _loop(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
     """A carry is made of its first value and its next. A result adds when to stop."""
     params = equation.params
@@ -102,7 +106,10 @@ def _loop(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
     carry = [
         Term("carry", x.shape, x.dtype, [x]) for x in operands[start : start + count]
     ]
-    steps = [Term("step", x.shape[1:], x.dtype, [x]) for x in operands[start + count :]]
+    steps = [
+        Term("step", x.shape[1:], x.dtype, [_table(x)])
+        for x in operands[start + count :]
+    ]
     results = _call(body, [*operands[tested:start], *carry, *steps])
     for term, result in zip(carry, results, strict=False):
         term.operands.append(result)
@@ -125,9 +132,8 @@ def _results(equation: JaxprEqn, operands: list[Term]) -> list[Term]:
     single = tuple(equation.params.get("slice_sizes", ())) == (1,)
     if kind in ("dynamic_slice", "gather") and single:
         # Which of the two reads a table depends on the shape of the index.
-        table = Term("table", operands[0].shape, operands[0].dtype)
-        table.value = _beneath_only(operands[0]).value
-        return [Term("lookup", *type_of(equation.outvars[0]), [table, operands[1]])]
+        operands = [_table(operands[0]), operands[1]]
+        return [Term("lookup", *type_of(equation.outvars[0]), operands)]
     return [
         Term(kind, *type_of(atom), operands, {**equation.params, "output": index})
         for index, atom in enumerate(equation.outvars)
@@ -198,7 +204,7 @@ def _alike(ours: Term, theirs: Term) -> bool:
         known = ours.value is not None and theirs.value is not None
         return known and ours.value.tobytes() == theirs.value.tobytes()
     if ours.kind == "table":
-        # JAX passes a table into a loop as an argument, which hides its values.
+        # A table of coefficients may have become an argument, which hides its values.
         hidden = theirs.value is None and ours.shape == theirs.shape
         return hidden or np.array_equal(ours.value, theirs.value)
     same = len(ours.operands) == len(theirs.operands)

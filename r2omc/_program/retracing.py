@@ -7,6 +7,7 @@ import functools
 import itertools
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,8 +68,11 @@ def _same(ours: JaxprEqn, theirs: JaxprEqn, *names: str) -> bool:
 
 def _layout(
     equation: JaxprEqn, fn: Callable, batch: Shape, leader: int
-) -> tuple[tuple, ...] | None:
-    """How each argument was batched. The one at `leader` was so at every level."""
+) -> tuple[tuple, Shape] | None:
+    """How each argument was batched, and the transpose that puts the batch first.
+
+    The argument at `leader` was batched at every level.
+    """
     examples = [_example(atom) for atom in equation.invars]
     if len(batch) > _MOST_LEVELS:
         return None
@@ -79,8 +83,15 @@ def _layout(
         for in_axes in reversed(list(zip(*layout, strict=True))):
             batched = jax.vmap(batched, in_axes)
         traced = _traced(batched, *examples)
-        if len(traced) == 1 and _same(traced[0], equation, "jaxpr"):
-            return layout
+        if not traced or any(
+            later.primitive.name != "transpose" for later in traced[1:]
+        ):
+            continue
+        if _same(traced[0], equation, "jaxpr"):
+            order = tuple(range(len(type_of(equation.outvars[0])[0])))
+            for later in traced[1:]:
+                order = tuple(order[axis] for axis in later.params["permutation"])
+            return layout, order
     return None
 
 
@@ -91,11 +102,11 @@ def searchsorted(equation: JaxprEqn) -> tuple[Axes, Axes] | None:
     (ordered, _), (values, _) = map(type_of, equation.invars)
     shape = type_of(equation.outvars[0])[0]
     for depth in range(max(len(ordered) - 1, 0), len(shape) + 1):
-        if (
-            layout := _layout(equation, jnp.searchsorted, shape[:depth], 1)
-        ) is not None:
-            rank = len(shape)
-            return _axes(ordered, layout[0], rank + 1), _axes(values, layout[1], rank)
+        if found := _layout(equation, jnp.searchsorted, shape[:depth], 1):
+            (first, second), order = found
+            places = (*order, len(shape))
+            axes = _axes(ordered, first, len(places)), _axes(values, second, len(order))
+            return tuple(tuple(a if a is None else places[a] for a in x) for x in axes)
     return None
 
 
@@ -105,30 +116,46 @@ def _trials(equation: JaxprEqn) -> int:
     return next((e.params["shape"][0] for e in bits if e.params["shape"]), 0)
 
 
-def numpyro(equation: JaxprEqn, name: str) -> tuple[list[Axes], int | None] | None:
-    """The axes of the arguments after the key, in one of NumPyro's own samplers.
+class Call(NamedTuple):
+    """One of NumPyro's own samplers.
 
-    The second result is a multinomial's count, if that is used in place of its `n`.
+    Attributes:
+        order: The transpose of its result that puts the batch first and an event last.
+        axes: Those of the arguments after the key, in that transpose.
+        count: A multinomial's count, if that is used in place of its `n`.
     """
+
+    order: Shape
+    axes: list[Axes]
+    count: int | None
+
+
+def numpyro(equation: JaxprEqn, name: str) -> Call | None:
     fn = getattr(sys.modules.get("numpyro.distributions.util"), name, None)
-    shapes = [type_of(atom)[0] for atom in equation.invars]
-    if fn is None or type_of(equation.invars[0])[1] != KEY:
+    batch, *shapes = (type_of(atom)[0] for atom in equation.invars)
+    whole = type_of(equation.outvars[0])[0]
+    rank = len(whole)
+    ranks = {"binomial": [rank, rank], "categorical": [rank + 1]}.get(
+        name, [rank, rank - 1]
+    )
+    if fn is None or type_of(equation.invars[0])[1] != KEY or len(shapes) != len(ranks):
         return None
-    batch, shape = shapes[0], type_of(equation.outvars[0])[0]
-    rank, options = len(shape), {"shape": shape[len(batch) :]}
-    ranks = {"binomial": [rank, rank], "categorical": [rank + 1]}.get(name)
-    if ranks is None:
-        ranks = [rank, rank - 1]
-        options = {"shape": options["shape"][:-1], "total_count_max": _trials(equation)}
-    if len(shapes) != 1 + len(ranks):
-        return None
-    layout = _layout(equation, functools.partial(fn, **options), batch, 0)
-    if layout is None:
-        return None
-    triples = list(zip(shapes[1:], layout[1:], ranks, strict=True))
-    own = [len(x) - len(levels) + levels.count(None) for x, levels, _ in triples]
-    fixed = options.get("total_count_max") if own == [1, 0] else None
-    return [_axes(*triple) for triple in triples], fixed
+    for shape in dict.fromkeys(
+        itertools.combinations(whole, max(rank - len(batch), 0))
+    ):
+        if sorted(batch + shape) != sorted(whole):
+            continue
+        options: dict = {"shape": shape}
+        if name == "multinomial":
+            options = {"shape": shape[:-1], "total_count_max": _trials(equation)}
+        if found := _layout(equation, functools.partial(fn, **options), batch, 0):
+            triples = list(zip(shapes, found[0][1:], ranks, strict=True))
+            own = [
+                len(x) - len(levels) + levels.count(None) for x, levels, _ in triples
+            ]
+            count = options.get("total_count_max") if own == [1, 0] else None
+            return Call(found[1], [_axes(*triple) for triple in triples], count)
+    return None
 
 
 def is_distrax_multinomial(equation: JaxprEqn) -> bool:

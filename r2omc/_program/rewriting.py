@@ -18,7 +18,7 @@ from .pruning import prune
 _LAYOUTS = ("broadcast_in_dim", "reshape", "squeeze", "transpose")
 
 
-def _is(var: Var, value: float) -> bool:
+def _is(var: Var, value: int | np.generic) -> bool:
     return var.value is not None and bool(np.all(var.value == value))
 
 
@@ -45,13 +45,17 @@ class _Rewriter(Builder):
         node = self.made_by(var, "draw")
         return node if node and node.params["family"] is family else None
 
+    def beneath(self, var: Var) -> Var:
+        """The array whose elements only `var` holds, each once and in any order."""
+        while self.readers[var] == 1 and (node := self.makers.get(var)):
+            if node.kind not in _LAYOUTS or node.inputs[0].size != var.size:
+                break
+            var = node.inputs[0]
+        return var
+
     def noise(self, var: Var, size: int, family: Family) -> Node | None:
-        """The draw of `size` elements that only `var` holds, in any order."""
-        while self.readers[var] == 1 and var.size == size and var in self.makers:
-            if self.makers[var].kind not in _LAYOUTS:
-                return self.drawn(var, family)
-            var = self.makers[var].inputs[0]
-        return None
+        """The draw of `size` elements that only `var` holds."""
+        return self.drawn(self.beneath(var), family) if var.size == size else None
 
     def draw(self, family: Family, inputs: list[Var], output: Var, noise: Node) -> bool:
         node = Node("draw", inputs, [output], {"family": family}, line=noise.line)
@@ -107,7 +111,8 @@ class _Rewriter(Builder):
 
         last = placed(np.arange(totals.size).reshape(totals.shape), totals_axes, shape)
         for scale, share in _orders(self.made_by(levels, "mul")):
-            flip, (source, index) = self.made_by(share, "sub"), self.origin(scale)
+            flip = self.made_by(self.beneath(share), "sub")
+            source, index = self.origin(scale)
             if not (flip and _is(flip.inputs[0], 1) and source is totals):
                 continue
             index = placed(
@@ -144,7 +149,10 @@ class _Rewriter(Builder):
             noise = self.drawn(x, families.DIRICHLET)
             if noise and x.shape == output.shape:
                 info = jnp.finfo(x.dtype)
-                if _is(bound, info.tiny if node.kind == "max" else 1 - info.eps):
+                if _is(
+                    bound,
+                    info.tiny if node.kind == "max" else info.dtype.type(1) - info.eps,
+                ):
                     return self.draw(families.DIRICHLET, noise.inputs, output, noise)
         return False
 

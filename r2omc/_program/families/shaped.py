@@ -30,6 +30,8 @@ _SIMPLEX_SLACK = 1e-3
 _FAINT = -60.0
 # Below this, log(expm1(v) / v) is its series to double precision.
 _SMALL = 1e-3
+# Added to a shape in `_lag`, whose formula is for large shapes and overshoots near 0.
+_DAMPING = 0.05
 
 
 def _log_normal(u: Array) -> Array:
@@ -41,6 +43,11 @@ def _bend(eta: Array) -> Pair:
     s = jnp.arcsinh(eta / 2)
     m = jnp.expm1(-s)
     return 2 * s - m * m / 2, (2 + m * (1 + m)) / jnp.hypot(2, eta)
+
+
+def _lag(left: Array, right: ArrayLike) -> Array:
+    """How far the median is below the mode, given the reciprocals of the two shapes."""
+    return (left - right) / (3 * jnp.sqrt(left + right))
 
 
 class LogGamma(Family):
@@ -60,7 +67,7 @@ class LogGamma(Family):
         return below, jnp.where(faint, log1mexp(jnp.where(faint, below, -1)), above)
 
     def _from_normal(self, u: Array, a: Array) -> Mapped:
-        t, slope = _bend(u / jnp.sqrt(a))
+        t, slope = _bend((u - _lag(1 / (a + _DAMPING), 0.0)) / jnp.sqrt(a))
         x = jnp.log(a) + t
         return x, self._log_prob(x, a) + jnp.log(slope / jnp.sqrt(a)) - _log_normal(u)
 
@@ -102,7 +109,8 @@ def _log_odds_density(z: Array, a: Array, b: Array) -> Array:
 
 def _log_odds_from_normal(u: Array, a: Array, b: Array) -> Pair:
     scale, share = jnp.sqrt(1 / a + 1 / b), b / (a + b)
-    (left, rise), (right, fall) = _bend(scale * u), _bend(-scale * u)
+    eta = scale * (u - _lag(1 / (a + _DAMPING), 1 / (b + _DAMPING)))
+    (left, rise), (right, fall) = _bend(eta), _bend(-eta)
     z = jnp.log(a / b) + share * left - (1 - share) * right
     slope = scale * (share * rise + (1 - share) * fall)
     return z, _log_odds_density(z, a, b) + jnp.log(slope) - _log_normal(u)
