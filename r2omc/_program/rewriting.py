@@ -93,7 +93,7 @@ class _Rewriter(Builder):
             which, flat = sources[node.outputs.index(var)]
             if which.any():
                 break
-            var, index = node.inputs[0], flat[index]
+            var, index = node.inputs[0], np.asarray(flat[index])
         return var, index
 
     def choice(self, node: Node) -> bool:
