@@ -109,6 +109,20 @@ def test_the_papers_step_weights_refuse_a_gradient():
         jax.make_jaxpr(jax.grad(lambda y: pipeline(y).mean()))(1.0)
 
 
+def test_a_plain_call_holds_no_padding():
+    refined = OPEN_NOISE(6.0)
+    assert refined.diagnostics.refined
+    assert len(refined.particles) == OPEN_NOISE.proposal.num_particles
+    assert np.isfinite(refined.log_weights).all()
+
+
+def test_strict_promotion_reaches_neither_the_stages_nor_the_gradients():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        pipeline = r2omc.R2OMC(shifted, UNIT_NORMAL, weighter=r2omc.OwnRegion())
+        slope = jax.jit(jax.grad(lambda y: pipeline(y).mean()))(1.0)
+    assert slope == pytest.approx(0.5, abs=0.06)
+
+
 def test_progress_is_the_only_host_callback(capsys):
     assert "callback" not in str(jax.make_jaxpr(OPEN_NOISE)(1.0))
     r2omc.R2OMC(r2omc.NoiseSimulator(shifted_by_noise, ()), UNIT_NORMAL, progress=True)(
