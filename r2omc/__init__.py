@@ -57,6 +57,7 @@ from ._weighter.candidates import HardCount, SoftCount
 from ._weighter.inversion import NoiseInversion
 from ._weighter.kernel_density import KernelDensity
 from ._weighter.regions import AcceptanceCount, OwnRegion, RegionCount
+from ._weighter.traced import TracedLikelihood
 
 __all__ = [
     "R2OMC",
@@ -118,6 +119,7 @@ __all__ = [
     "SquaredEuclidean",
     "TemperedProposal",
     "Tolerance",
+    "TracedLikelihood",
     "TruncatedNormal",
     "load",
     "weigh",

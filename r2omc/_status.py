@@ -51,6 +51,7 @@ class Doubt(enum.IntFlag):
     DIVERGENT = 1024
     DEGENERATE_FILTER = 2048
     UNCALIBRATED = 4096
+    TRUNCATED_SUM = 8192
 
 
 class Path(enum.IntEnum):
@@ -215,6 +216,11 @@ DOUBTS = {
         "The particle filter degenerates: few simulated paths come near the data, so the "
         "posterior is approximate. Look for outliers, allow more observation noise, or "
         "raise `max_draws` of r2omc.TracedLikelihood."
+    ),
+    Doubt.TRUNCATED_SUM: (
+        "The likelihood leaves out terms that matter: an output has more roots in its "
+        "noise than are summed, as when noise wraps many times, or part of one joint draw "
+        "is missing. Narrow the noise's prior, or pass weighter=r2omc.LearnedDensity()."
     ),
     Doubt.UNCALIBRATED: (
         "The learned density failed its check on held-out simulations, so the posterior "

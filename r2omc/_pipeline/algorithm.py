@@ -17,6 +17,7 @@ from .._backend.compiling import compiled, make_room
 from .._backend.execution import detached, when
 from .._backend.keys import from_words
 from .._errors import DataError, ModelError
+from .._mask import DependenceMask, NoMask
 from .._numerics.selecting import select
 from .._optimizer.restarts import without_roots
 from .._posterior.posterior import Posterior, Record
@@ -140,7 +141,10 @@ def pose(
     """Line 2 of the paper's Algorithm 1: find the outputs that depend on θ."""
     model.execution.announce("the mask")
     pilot, mask = find_mask(pipeline, model, words)
-    problem = bind(pilot, pipeline.distance, mask, observed, pipeline.allow_missing)
+    chosen = not isinstance(pipeline.mask, DependenceMask | NoMask)
+    problem = bind(
+        pilot, pipeline.distance, mask, observed, pipeline.allow_missing, chosen
+    )
     model.execution.report("mask: {:.0f} outputs kept", problem.mask.sum())
     return problem
 

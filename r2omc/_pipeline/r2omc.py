@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -31,10 +32,10 @@ from .._proposal.tempered import TemperedProposal
 from .._region.base import AbstractRegionBuilder
 from .._region.builders import JacobianEllipsoid
 from .._simulator import AbstractSimulator, as_simulator
-from .._types import SimulatorFn, Words, checks_arguments
+from .._types import Scalar, SimulatorFn, Words, checks_arguments
 from .._weighter.automatic import AutoWeighter
 from .._weighter.base import AbstractWeighter
-from . import algorithm
+from . import algorithm, inspection
 from .memory import check_memory
 from .paper import paper
 from .parts import AbstractPipeline
@@ -213,6 +214,23 @@ class R2OMC(AbstractPipeline):
         return _simulate(
             self._running()[0].simulator, posterior.sample(words, count), words, count
         )
+
+    @standard_promotion
+    def explain(self) -> str:
+        """Which draw accounts for each output, or which line stops the likelihood's reading."""
+        return inspection.explain(self._running()[0])
+
+    @checks_arguments
+    @standard_promotion
+    def log_likelihood(self, observed: PyTree[ArrayLike]) -> Callable[..., Scalar]:
+        """The exact log likelihood of the data, as a function of θ that jits and differentiates.
+
+        It covers every output, whatever the mask. Where hidden draws need a filter or an
+        average, it is an unbiased estimate, and takes a key after θ.
+        """
+        pipeline, data = self._read(observed)
+        observed = algorithm.flat_observations(pipeline, data, None)
+        return inspection.log_likelihood(pipeline, observed)
 
     def _running(self) -> tuple["R2OMC", PyTree]:
         """The pipeline as the stages get it, and the shapes of one output."""

@@ -16,6 +16,7 @@ from .._prior.base import AbstractPrior
 from .._problem import pilot
 from .._problem.model import Model, flatten
 from .._problem.stages import Population
+from .._reading.routes import Stop
 from .._status import Doubt, doubt_if, first_failure, judge_ess
 from .._types import Observations
 from .gradients import Solved, attach_gradients
@@ -49,9 +50,11 @@ def padded(population: Population, size: int) -> Population:
 def _diagnostics(solved: Solved, failure: Array, doubts: Array) -> Diagnostics:
     regions, report = solved.regions, solved.population.report
     optima, active = regions.optima, regions.optima.seeds.active
+    recipe = solved.problem.recipe
     return Diagnostics(
         failure=failure,
         doubts=doubts,
+        obstacle=str(recipe) if isinstance(recipe, Stop) else "",
         exact=report.exact,
         path_code=report.path,
         likelihood_code=report.likelihood,

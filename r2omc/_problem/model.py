@@ -18,6 +18,7 @@ from .._prior.agreement import is_consistent
 from .._prior.base import AbstractPrior, Chart
 from .._prior.support import AbstractSupport, Interval, is_support
 from .._program.staging import Staged, stage
+from .._reading.reading import Reading
 from .._simulator import AbstractSimulator, NoiseSimulator
 from .._types import Flag, Outputs, Position, Scalar
 from .captured_prior import CapturedPrior
@@ -45,6 +46,7 @@ class Model(eqx.Module):
     Attributes:
         simulate: `(position, key) -> outputs`, flat and summarised.
         with_noise: `(position, noise, key) -> outputs` for a `NoiseSimulator`.
+        reading: The graph of `simulate`, from which its likelihood is read.
         constrain: `position -> theta`, in the user's structure.
         prior_draws: Positions drawn from the prior.
         differentiable: Whether the simulator has a derivative. If not, it is given zero.
@@ -52,6 +54,7 @@ class Model(eqx.Module):
 
     simulate: Staged
     with_noise: Staged | None
+    reading: Reading
     constrain: Staged
     log_densities: Staged
     advance: Staged
@@ -187,6 +190,7 @@ def build_model(
     return Model(
         simulate=_drawing_noise(staged, *examples) if noisy else staged,
         with_noise=staged if noisy else None,
+        reading=Reading(outputs, position),
         constrain=stage(constrain, position),
         log_densities=stage(log_densities, position),
         advance=stage(

@@ -11,6 +11,8 @@ from .._distance import AbstractDistance, AbstractLeastSquaresDistance, ScaledEu
 from .._errors import ModelError
 from .._numerics.statistics import finite_or, log_ball_volume, typical
 from .._program.staging import stage
+from .._reading.reading import Recipe
+from .._reading.routes import Stop
 from .._status import Doubt, Failure, doubt_if, first_failure
 from .._types import Count, Flag, OutputMask, Outputs, Scalar
 from .model import DENSE_LIMIT, Model
@@ -18,6 +20,7 @@ from .objective import Objective, compare
 from .pilot import Pilot
 
 _CONSTANT_TOLERANCE = 1e-4  # Relative; allows for data that were rounded when saved.
+_LARGE = 1e4  # Below this, single precision resolves any ordinary noise.
 _RESOLVED = 16  # Noise spanning fewer floating-point steps than this is distorted.
 
 
@@ -27,6 +30,8 @@ class Problem(eqx.Module):
     Attributes:
         model: The simulator and the prior, on flat positions.
         observed: The flat observations, with zero for missing entries.
+        available: The entries that are neither missing nor left out by the user's own
+            mask or distance. `None` if that is all of them.
         mask: The outputs that are compared.
         noise_distance: The typical distance between two runs with the same θ.
         width: A static bound on the number of unmasked outputs.
@@ -37,6 +42,7 @@ class Problem(eqx.Module):
     metric: AbstractLeastSquaresDistance
     observed: Float[Array, "observations outputs"]
     present: Bool[Array, "observations outputs"] | None
+    available: Bool[Array, "observations outputs"] | None
     mask: OutputMask
     least_noise: Outputs
     noise_distance: Scalar
@@ -57,6 +63,11 @@ class Problem(eqx.Module):
         return jnp.broadcast_to(self.mask & present, self.observed.shape).sum()
 
     @property
+    def recipe(self) -> Recipe | Stop:
+        """How to evaluate the likelihood of these data, or why it cannot be read."""
+        return self.model.reading.recipe(gaps=self.available is not None)
+
+    @property
     def has_least_squares_distance(self) -> bool:
         return isinstance(self.distance, AbstractLeastSquaresDistance)
 
@@ -64,7 +75,7 @@ class Problem(eqx.Module):
     def has_square_shape(self) -> bool:
         """Whether some mask would leave one equation for each parameter."""
         fits = self.model.dim <= min(self.model.num_outputs, DENSE_LIMIT)
-        return self.num_observations == 1 and fits
+        return self.num_observations == 1 and fits and self.model.differentiable
 
     @property
     def may_be_square(self) -> bool:
@@ -122,8 +133,12 @@ class Problem(eqx.Module):
         ).sum()
 
     def narrowed(self, width: int) -> "Problem":
-        """The same problem, once the number of unmasked outputs is known."""
-        return dataclasses.replace(self, width=width, width_is_exact=True)
+        """The same problem, once its mask can be read."""
+        whole = self.available is None or jax.device_get(self.available).all()
+        available = None if whole else self.available
+        return dataclasses.replace(
+            self, available=available, width=width, width_is_exact=True
+        )
 
 
 def _scalar(
@@ -151,13 +166,26 @@ def _read_by(distance: AbstractDistance, simulations: Array) -> OutputMask:
     return (slopes != 0).any(axis=0) | (alone > distance(second[0], second[0]))
 
 
+def _unseen(model: Model, least: Outputs, most: Outputs) -> OutputMask:
+    """Outputs whose code depends on θ, though every trial run overflowed or gave one value.
+
+    A large constant is left out, since it has rounded its noise away.
+    """
+    if isinstance(recipe := model.reading.recipe(gaps=False), Stop):
+        return jnp.zeros(len(least), bool)
+    stuck = (least > most) | ((least == most) & (jnp.abs(least) < _LARGE))
+    return stuck & recipe.informative(len(least))
+
+
 def bind(
     pilot: Pilot,
     distance: AbstractDistance,
     mask: OutputMask,
     observed: Float[Array, "observations outputs"],
     allow_missing: bool,
+    chosen: bool = False,
 ) -> Problem:
+    """`chosen` says that the mask is the user's choice, and not a finding."""
     model, simulations = pilot.model, pilot.simulations
     present = ~jnp.isnan(observed) if allow_missing else jnp.ones(observed.shape, bool)
     bad_data = (present & ~jnp.isfinite(observed)).any()
@@ -166,9 +194,13 @@ def bind(
     least, most = pilot.limits()
     constant = least == most
     off = jnp.abs(observed - least) > _CONSTANT_TOLERANCE * jnp.abs(least)
-    informative = mask & ~constant
+    unseen = _unseen(model, least, most) & (mask | (not chosen))
+    constant &= ~unseen
+    informative = (mask | unseen) & ~constant
     if not isinstance(distance, AbstractLeastSquaresDistance):
-        informative &= _read_by(distance, simulations)
+        informative, chosen = informative & _read_by(distance, simulations), True
+    available = present & (informative | constant) if chosen else present
+    excused = (unseen & informative).any()
     mask = informative & present.any(axis=0)
 
     if isinstance(distance, AbstractLeastSquaresDistance):
@@ -189,11 +221,14 @@ def bind(
         (bad_data, Failure.NON_FINITE_DATA),
         (~model.valid_prior, Failure.INVALID_PRIOR),
         (
-            (least > most).all() | (informative & (least > most)).any(),
+            ~excused & ((least > most).all() | (informative & (least > most)).any()),
             Failure.ALWAYS_FAILS,
         ),
-        (~(informative & pilot.responds()).any(), Failure.IGNORES_PARAMETERS),
-        (~(informative & (noise_scale > 0)).any(), Failure.IGNORES_KEY),
+        (
+            ~excused & ~(informative & pilot.responds()).any(),
+            Failure.IGNORES_PARAMETERS,
+        ),
+        (~excused & ~(informative & (noise_scale > 0)).any(), Failure.IGNORES_KEY),
         (~mask.any(), Failure.ALL_MISSING),
         ((constant & present & off).any(), Failure.IMPOSSIBLE_DATA),
     )
@@ -203,6 +238,7 @@ def bind(
         metric=metric,
         observed=observed,
         present=present if allow_missing and len(observed) > 1 else None,
+        available=available if allow_missing or chosen else None,
         mask=mask,
         least_noise=finite_or(scales.min(axis=0, where=scales > 0, initial=jnp.inf), 0),
         noise_distance=typical(noise_distance, otherwise=1.0),

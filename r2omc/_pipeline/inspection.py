@@ -1,0 +1,163 @@
+"""Show a user what was read from their simulator, and hand them its likelihood."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._backend.keys import from_words, key_words
+from .._backend.promotion import standard_promotion
+from .._errors import DataError, ModelError, SettingError
+from .._numerics.statistics import finite_or
+from .._posterior.export import leaf_names
+from .._problem.model import flatten
+from .._problem.signature import run_simulator, summarise
+from .._program.capture import shapes_of
+from .._reading.dependence import draws_of
+from .._reading.loops import Loop
+from .._reading.reading import Reading, Recipe
+from .._reading.routes import Stop
+from .._reading.steps import Data, Effort, Plan, name_of
+from .._status import Likelihood
+from .._types import Observations, Scalar, checks_arguments
+from .parts import AbstractPipeline
+
+_DRAWS = 256  # Of a filter or an average, which no sampler is there to tune.
+_LISTED = 4  # Elements of an output that are named, before the rest are counted.
+_METHODS = {
+    Likelihood.CLOSED_FORM: "in closed form",
+    Likelihood.SUMMED_STATES: "with hidden choices summed out",
+    Likelihood.NORMAL_MARGINAL: "with normal draws integrated in closed form",
+    Likelihood.PARTICLE_FILTER: "by a particle filter",
+    Likelihood.SAMPLED_HIDDEN_DRAWS: "with hidden draws sampled together with θ",
+    Likelihood.AVERAGED_HIDDEN_DRAWS: (
+        "with hidden draws averaged over, or sampled with θ if the observations are many"
+    ),
+}
+
+
+def _read(pipeline: AbstractPipeline) -> tuple[Reading, PyTree, PyTree]:
+    """The reading as a function of θ itself, and the shapes of θ and of one output."""
+    theta, shapes = (
+        shapes_of(jax.eval_shape(pipeline.prior.sample, from_words(pipeline.key))),
+        [],
+    )
+
+    def outputs(theta: PyTree, key: PRNGKeyArray) -> Array:
+        summary = summarise(
+            pipeline.distance, run_simulator(pipeline.simulator, theta, key)
+        )
+        shapes.append(shapes_of(summary))
+        return flatten(summary)
+
+    return Reading(outputs, theta), theta, shapes[0]
+
+
+def _label(name: str, shape: tuple[int, ...], index: np.ndarray) -> str:
+    if len(index) == np.prod(shape):
+        return name
+    places = [
+        str([int(i) for i in np.unravel_index(x, shape)]) for x in index[:_LISTED]
+    ]
+    more = f" and {len(index) - _LISTED:,} more" if len(index) > _LISTED else ""
+    return name + ", ".join(places) + more
+
+
+def _hidden(plan: Plan) -> list[str]:
+    inner = [
+        x
+        for step in plan.steps
+        if isinstance(step, Loop)
+        for x in _hidden(step.filter.plan)
+    ]
+    return [name_of(draw) for node in plan.hidden for draw, _ in draws_of(node)] + inner
+
+
+def explain(pipeline: AbstractPipeline) -> str:
+    reading, _, shapes = _read(pipeline)
+    if isinstance(recipe := reading.recipe(pipeline.allow_missing), Stop):
+        return (
+            f"The likelihood cannot be read.\n  {recipe}\nThe posterior is still exact if "
+            "the first pass is, or if a NoiseSimulator's noise can be solved for. "
+            "Otherwise it is approximate."
+        )
+    by_text: dict[str, list[np.ndarray]] = {}
+    for at, text in recipe.plan.accounts():
+        by_text.setdefault(text, []).append(at)
+    lines, start = [f"The likelihood is exact, {_METHODS[recipe.method(1)]}."], 0
+    for name, leaf in zip(
+        leaf_names(shapes, "y"), jax.tree.leaves(shapes), strict=True
+    ):
+        found = [np.sort(np.concatenate(each)) - start for each in by_text.values()]
+        found = [index[(index >= 0) & (index < leaf.size)] for index in found]
+        rows = [row for row in zip(found, by_text, strict=True) if len(row[0])]
+        for index, text in sorted(rows, key=lambda row: row[0][0]):
+            lines.append(f"  {_label(name, leaf.shape, index)}: {text}")
+        start += leaf.size
+    lines += [f"  hidden: {name}" for name in dict.fromkeys(_hidden(recipe.plan))]
+    return "\n".join(lines)
+
+
+class LogLikelihood(eqx.Module):
+    """`theta -> log p(observed | theta)`, which jits, vmaps and differentiates."""
+
+    reading: Reading
+    observed: Observations
+    recipe: Recipe = eqx.field(static=True)
+    theta: tuple = eqx.field(static=True)
+    gaps: bool = eqx.field(static=True)
+
+    def _leaves(self, theta: PyTree) -> list[Array]:
+        shapes, structure = self.theta
+        try:
+            pairs = zip(structure.flatten_up_to(theta), shapes, strict=True)
+            leaves = [jnp.asarray(value, shape.dtype) for value, shape in pairs]
+            if all(
+                x.shape == shape.shape for x, shape in zip(leaves, shapes, strict=True)
+            ):
+                return leaves
+        except (TypeError, ValueError):
+            pass
+        expected = structure.unflatten([shape.shape for shape in shapes])
+        raise DataError(
+            f"`theta` must have the shapes {expected}. For many, use jax.vmap."
+        )
+
+    @checks_arguments
+    @standard_promotion
+    def __call__(self, theta: PyTree, key: PRNGKeyArray | None = None) -> Scalar:
+        """`key` is for a filter or an average, whose result is an unbiased estimate."""
+        if key is None and self.recipe.is_estimate:
+            raise SettingError(
+                "This simulator has hidden draws, so its likelihood is a random estimate. "
+                "Call it as log_likelihood(theta, key)."
+            )
+        values = self.recipe.values(self.reading.inputs(self._leaves(theta)))
+        words = jnp.zeros(2, jnp.uint32) if key is None else key_words(key)
+
+        def one(observed: Array, key: PRNGKeyArray) -> Scalar:
+            used = ~jnp.isnan(observed) if self.gaps else True
+            data = Data(finite_or(observed, 0), used)
+            effort = Effort(key, jnp.array(_DRAWS), _DRAWS)
+            return self.recipe.score(values, data, effort).log
+
+        keys = jr.split(from_words(words), len(self.observed))
+        log = finite_or(jax.vmap(one)(self.observed, keys).sum(), -jnp.inf)
+        bad = jnp.isinf(self.observed) if self.gaps else ~jnp.isfinite(self.observed)
+        return jnp.where(bad.any(), jnp.nan, log)
+
+
+def log_likelihood(pipeline: AbstractPipeline, observed: Observations) -> LogLikelihood:
+    reading, theta, _ = _read(pipeline)
+    if isinstance(recipe := reading.recipe(pipeline.allow_missing), Stop):
+        raise ModelError(f"The simulator's likelihood cannot be read. {recipe}")
+    if recipe.noise_size and recipe.groups is None:
+        raise ModelError(
+            "The simulator's hidden draws are too many to integrate out, so the likelihood "
+            "is no function of θ alone. Make them parameters, with a prior of their own."
+        )
+    leaves, structure = jax.tree.flatten(theta)
+    shapes = tuple(leaves), structure
+    return LogLikelihood(reading, observed, recipe, shapes, pipeline.allow_missing)

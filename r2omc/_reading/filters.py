@@ -1,0 +1,299 @@
+"""One pass over a loop whose steps emit the data, for each kind of state it can carry."""
+
+import abc
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._backend.execution import repeat
+from .._numerics.linalg import linearise, outer_sums
+from .._numerics.selecting import where
+from .._numerics.statistics import finite_or, log_total, resample
+from .._program.graph import Node, Var
+from .._status import Likelihood
+from .._types import Count
+from .events import Score, both
+from .integration import Grouping, plainly, scores, total
+from .normal import condition
+from .routes import Route, real
+from .steps import Data, Effort, Plan, Run, concatenated, handed_over, masked
+from .sweep import Part
+from .values import Dice, Values
+
+# Each size is compiled. A number of particles between them is reached by repeats.
+SIZES = (64, 256, 1024)
+
+
+@dataclass
+class Pass:
+    """What a loop is run on. All of `data`, like `scanned`, has a leading axis of steps."""
+
+    constants: list
+    start: list
+    scanned: list
+    data: Data
+    reverse: bool
+
+    def scan(self, step: Callable, state: PyTree) -> tuple:
+        arrays = [x for x in self.data if not isinstance(x, bool)]
+
+        def each(state: PyTree, items: tuple) -> tuple:
+            rest = iter(items[1])
+            data = Data(*(x if isinstance(x, bool) else next(rest) for x in self.data))
+            return step(state, items[0], data, items[2])
+
+        items = self.scanned, arrays, jnp.arange(len(self.data.value))
+        return jax.lax.scan(each, state, items, reverse=self.reverse)
+
+
+def _whole(found: Score) -> Score:
+    return Score(
+        found.log.sum()[None], found.squares.ravel(), found.truncated.any()[None]
+    )
+
+
+@dataclass(eq=False)
+class Filter(abc.ABC):
+    """`hidden` says which parts of the carry depend on hidden draws."""
+
+    plan: Plan
+    hidden: list[bool]
+
+    method = Likelihood.CLOSED_FORM
+
+    @abc.abstractmethod
+    def run(self, loop: Pass, effort: Effort) -> tuple[Score, list]:
+        """The log likelihood of all steps, and the parts of the last carry that are known."""
+
+    def _values(
+        self, loop: Pass, carry: list, scanned: list, dice: Dice | None = None
+    ) -> Values:
+        running = frozenset(node for node in self.plan.hidden if node.kind == "loop")
+        inputs = [*loop.constants, *carry, *scanned]
+        return Values(self.plan.links, inputs, dice).rolled(running=running)
+
+    def _next(self, values: Values) -> list[Array]:
+        outputs = self.plan.links.graph.outputs[: len(self.hidden)]
+        return [jnp.asarray(values[var], var.dtype) for var in outputs]
+
+    def _apart(self, carry: list) -> tuple[list, list]:
+        pairs = list(zip(carry, self.hidden, strict=True))
+        return [x for x, hidden in pairs if hidden], [
+            x for x, hidden in pairs if not hidden
+        ]
+
+    def _together(self, hidden: list, known: list) -> list:
+        parts = iter(known), iter(hidden)
+        return [next(parts[is_hidden]) for is_hidden in self.hidden]
+
+
+@dataclass(eq=False)
+class Recursion(Filter):
+    """The data determine the carry, so the likelihood is a product over the steps."""
+
+    sums: Grouping | None = None
+
+    def __post_init__(self) -> None:
+        if self.sums is not None:
+            self.method = Likelihood.SUMMED_STATES
+
+    def run(self, loop: Pass, effort: Effort) -> tuple[Score, list]:
+        def step(carry: list, scanned: list, data: Data, index: Count) -> tuple:
+            values = self._values(loop, carry, scanned)
+            inner = effort._replace(key=jr.fold_in(effort.key, index))
+            found = plainly(self.plan, self.sums, Run(values, data, inner))
+            if self.sums is not None:  # The carry is the same whatever the choices are.
+                scores(self.plan, Run(values, data, inner))
+            return self._next(values), found
+
+        carry, found = loop.scan(step, loop.start)
+        return _whole(found), carry
+
+
+@dataclass(eq=False)
+class Forward(Filter):
+    """The forward algorithm: a probability for each value of a small discrete state.
+
+    `states` has a table for each hidden part of the carry, with a row for each state.
+    """
+
+    states: list[np.ndarray]
+    choices: Grouping
+    method = Likelihood.SUMMED_STATES
+
+    @staticmethod
+    def table(variables: list[Var], values: list[set]) -> list[np.ndarray]:
+        axes = [
+            sorted(x)
+            for var, x in zip(variables, values, strict=True)
+            for _ in range(var.size)
+        ]
+        rows = np.array(list(itertools.product(*axes)), float)
+        columns = np.split(
+            rows, np.cumsum([var.size for var in variables])[:-1], axis=1
+        )
+        pairs = zip(variables, columns, strict=True)
+        return [x.reshape(-1, *var.shape).astype(var.dtype) for var, x in pairs]
+
+    def _which(self, hidden: list) -> Array:
+        """Whether a carry is each of the states."""
+        same = [
+            (table == x).reshape(len(table), -1).all(axis=1)
+            for table, x in zip(self.states, hidden, strict=True)
+        ]
+        return jnp.stack(same).all(axis=0)
+
+    def run(self, loop: Pass, effort: Effort) -> tuple[Score, list]:
+        tables = self.choices.alternatives()[0]
+        ways = len(next(iter(tables.values())))
+        state_of, way_of = np.divmod(np.arange(len(self.states[0]) * ways), ways)
+
+        def step(state: tuple, scanned: list, data: Data, _: Count) -> tuple:
+            belief, known = state
+
+            def one(hidden: list, choices: list) -> tuple:
+                dice = Dice(choices=dict(zip(tables, choices, strict=True)))
+                values = self._values(
+                    loop, self._together(hidden, known), scanned, dice
+                )
+                found = total(scores(self.plan, Run(values, data, effort)))
+                hidden, rest = self._apart(self._next(values))
+                return found, self._which(hidden), rest
+
+            found, target, rest = jax.vmap(one)(
+                [x[state_of] for x in self.states], [x[way_of] for x in tables.values()]
+            )
+            joint = jnp.repeat(belief, ways) + found.log
+            log = log_total(joint)
+            # In logs, since a state that the data all but rule out may be needed later.
+            belief = log_total(where(target, joint[:, None], -jnp.inf), axis=0)
+            found = Score(log, found.squares.min(axis=0), found.truncated.any())
+            return (belief - finite_or(log, 0), [x[0] for x in rest]), found
+
+        hidden, known = self._apart(loop.start)
+        belief = where(self._which(hidden), 0.0, -jnp.inf).astype(float)
+        (_, known), found = loop.scan(step, (belief, known))
+        return _whole(found), known
+
+
+@dataclass(eq=False)
+class Kalman(Filter):
+    """The state and the outputs are affine in normal draws, so the state stays normal."""
+
+    pieces: list[tuple[np.ndarray, Route]]
+    draws: list[Node]
+    method = Likelihood.NORMAL_MARGINAL
+
+    def run(self, loop: Pass, effort: Effort) -> tuple[Score, list]:
+        hidden, known = self._apart(loop.start)
+        shapes = [x.shape for x in hidden] + [x.outputs[0].shape for x in self.draws]
+        stops = np.cumsum([math.prod(shape) for shape in shapes])
+        size = sum(x.size for x in hidden)
+        ends = [route.handover for _, route in self.pieces if route.handover]
+        ends += map(
+            Part.whole,
+            self._apart(self.plan.links.graph.outputs[: len(self.hidden)])[0],
+        )
+
+        def step(state: tuple, scanned: list, data: Data, _: Count) -> tuple:
+            mean, covariance, known = state
+
+            def values_at(point: Array) -> Values:
+                parts = [
+                    x.reshape(s)
+                    for x, s in zip(jnp.split(point, stops[:-1]), shapes, strict=True)
+                ]
+                dice = Dice(dict(zip(self.draws, parts[len(hidden) :], strict=True)))
+                return self._values(
+                    loop, self._together(parts[: len(hidden)], known), scanned, dice
+                )
+
+            def affine(point: Array) -> Array:
+                values = values_at(point)
+                return jnp.concatenate([real(values, end) for end in ends])
+
+            point = jnp.pad(mean, (0, stops[-1] - size))
+            mean, slopes = linearise(affine, point, forward=True)
+            of_state, of_noise = slopes[:, :size], slopes[:, size:]
+            covariance = outer_sums(outer_sums(of_state, covariance), of_state)
+            covariance += outer_sums(of_noise, of_noise)
+            run = Run(values_at(point), data, effort)
+            known = self._apart(self._next(run.values))[1]
+            seen = concatenated(
+                [handed_over(run, at, route) for at, route in self.pieces]
+            )
+            count = len(seen.value)
+            used = jnp.broadcast_to(seen.used, (count,))
+            log, squares, mean, covariance = condition(
+                mean, covariance, seen.value, used
+            )
+            log = where(
+                both(seen.possible, log < jnp.inf), log + seen.log_slope, -jnp.inf
+            )
+            found = masked(Score(log, squares, jnp.zeros(count, bool)), seen.used)
+            return (mean[count:], covariance[count:, count:], known), found
+
+        mean = jnp.concatenate([x.ravel() for x in hidden])
+        (*_, known), found = loop.scan(step, (mean, jnp.zeros((size, size)), known))
+        return _whole(found), known
+
+
+@dataclass(eq=False)
+class Particles(Filter):
+    """A bootstrap filter, whose estimate is unbiased. With `filling`, it draws gaps too."""
+
+    filling: bool = False
+    method = Likelihood.PARTICLE_FILTER
+
+    def _once(self, loop: Pass, count: int, key: PRNGKeyArray) -> Score:
+        def step(state: tuple, scanned: list, data: Data, index: Count) -> tuple:
+            particles, known = state
+            move_key, pick_key = jr.split(jr.fold_in(key, index))
+
+            def one(hidden: list, key: PRNGKeyArray) -> tuple:
+                carry = self._together(hidden, known)
+                values = self._values(loop, carry, scanned, Dice(key=key))
+                run = Run(values, data, Effort(jr.fold_in(key, 2**30)), self.filling)
+                return total(scores(self.plan, run)), *self._apart(self._next(values))
+
+            found, particles, rest = jax.vmap(one)(particles, jr.split(move_key, count))
+            if particles:
+                parents = resample(found.log, count, pick_key)
+                particles = [
+                    x.at[parents].get(mode="promise_in_bounds") for x in particles
+                ]
+            log = log_total(found.log) - math.log(count)
+            found = Score(log, found.squares.min(axis=0), found.truncated.any())
+            return (particles, [x[0] for x in rest]), found
+
+        hidden, known = self._apart(loop.start)
+        particles = [jnp.broadcast_to(x, (count, *x.shape)) for x in hidden]
+        return _whole(loop.scan(step, (particles, known))[1])
+
+    def run(self, loop: Pass, effort: Effort) -> tuple[Score, list]:
+        key, draws, _ = effort
+        if draws is None:
+            return self._once(loop, SIZES[0], key), []
+        shape = jax.eval_shape(lambda: self._once(loop, 2, key)).squares.shape
+
+        def with_size(size: int) -> Score:
+            def add(index: Count, before: Score) -> Score:
+                found = self._once(loop, size, jr.fold_in(key, index))
+                return found._replace(log=jnp.logaddexp(before.log, found.log))
+
+            repeats = jnp.maximum(draws // size, 1)
+            blank = Score(
+                jnp.full(1, -jnp.inf, float), jnp.zeros(shape), jnp.zeros(1, bool)
+            )
+            found = repeat(repeats, None, add, blank)
+            return found._replace(log=found.log - jnp.log(repeats))
+
+        branches = [lambda size=size: with_size(size) for size in SIZES]
+        return jax.lax.switch((draws >= np.array(SIZES[1:])).sum(), branches), []

@@ -1,0 +1,180 @@
+"""The likelihood that is read from the simulator's own code."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, PRNGKeyArray
+
+from .._errors import ModelError, check_count
+from .._likelihood.misfit import is_misfit
+from .._numerics.selecting import take, where
+from .._numerics.statistics import finite_or
+from .._problem.problem import Problem
+from .._problem.stages import Regions, Report
+from .._reading.events import Score
+from .._reading.filters import SIZES
+from .._reading.integration import BATCH
+from .._reading.reading import Recipe
+from .._reading.routes import Stop
+from .._reading.steps import Data, Effort
+from .._status import Doubt, Likelihood, doubt_if
+from .._types import Count, Flag, Hidden, Position, Positions, Scalar, checks_arguments
+from .base import AbstractTemperedWeighter, Estimate
+
+_FILTER, _AVERAGE = Likelihood.PARTICLE_FILTER, Likelihood.AVERAGED_HIDDEN_DRAWS
+_MOST_DRAWS = 2048
+# Variances of the log likelihood. An average aims lower, since its draws are cheap.
+_AIMED = {_FILTER: 1.0, _AVERAGE: 0.3}
+_ENOUGH, _TOO_NOISY = 2.0, 3.0  # In multiples of the aim; and in itself.
+_WILDEST = 10  # A gap between two estimates counts for no more than this.
+_TRUNCATED = 0.1  # The share of positions at which a sum over roots may fall short.
+
+
+class _Tuning(eqx.Module):
+    draws: Count
+    recipe: Recipe = eqx.field(static=True)
+    method: Likelihood = eqx.field(static=True)
+    differentiable: bool = eqx.field(static=True, default=False)
+
+
+@checks_arguments
+class TracedLikelihood(AbstractTemperedWeighter):
+    """The exact likelihood, read from the draws and operations in the simulator's trace.
+
+    Hidden draws are summed out, filtered, averaged over or sampled with θ, whichever
+    their kind allows. `R2OMC.explain` says which.
+
+    Attributes:
+        max_draws: The most particles of a filter, or draws of an average, at one θ. As
+            many are used as keep the estimate's variance low, by default up to 2,048.
+    """
+
+    max_draws: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.max_draws is not None:
+            check_count("max_draws", self.max_draws, least=SIZES[0])
+
+    def likelihood(self, problem: Problem, key: PRNGKeyArray) -> "TracedLikelihood":
+        if isinstance(recipe := problem.recipe, Stop):
+            raise ModelError(f"The simulator's likelihood cannot be read. {recipe}")
+        method = recipe.method(problem.num_observations)
+        draws = jnp.array(SIZES[0] if method == _FILTER else 2 * BATCH, jnp.int32)
+        return dataclasses.replace(self, _tuning=_Tuning(draws, recipe, method))
+
+    def retunes(self) -> bool:
+        return self._tuning.method in _AIMED
+
+    def differentiable(self) -> "TracedLikelihood | None":
+        if self.retunes() and self._tuning.recipe.has_discrete_estimate:
+            return None
+        return self._tuned(differentiable=True)
+
+    def hidden_size(self, problem: Problem) -> int:
+        sampled = self._tuning.method == Likelihood.SAMPLED_HIDDEN_DRAWS
+        return sampled * self._tuning.recipe.noise_size * problem.num_observations
+
+    def footprint(self, problem: Problem, regions: Regions | None) -> int:
+        return self._tuning.recipe.footprint(self._tuning.method) * len(
+            problem.observed
+        )
+
+    def _scores(
+        self,
+        problem: Problem,
+        position: Position,
+        key: PRNGKeyArray,
+        hidden: Hidden | None = None,
+    ) -> Score:
+        tuning, count = self._tuning, problem.num_observations
+        values = tuning.recipe.values(problem.model.reading.inputs(position))
+        most = (self.max_draws or _MOST_DRAWS) if tuning.differentiable else None
+
+        def one(observed: Array, used: Array, key: Array, hidden: Array) -> Score:
+            data = Data(observed, True if used is None else used, problem.mask)
+            effort = Effort(key, tuning.draws, most)
+            return tuning.recipe.score(values, data, effort, hidden)
+
+        hidden = None if hidden is None else hidden.reshape(count, -1)
+        items = problem.observed, problem.available, jr.split(key, count), hidden
+        if count == 1:  # An axis of one would stand in the way of vector instructions.
+            return jax.tree.map(lambda x: x[None], one(*take(items, 0)))
+        return jax.vmap(one)(*items)
+
+    def log_likelihood(
+        self, problem: Problem, regions: Regions, position: Position, key: PRNGKeyArray
+    ) -> Estimate:
+        log = self._scores(problem, position, key).log.sum()
+        runs = self._tuning.draws * problem.num_observations if self.retunes() else 1
+        return Estimate(finite_or(log, -jnp.inf), runs)
+
+    def log_likelihood_given(
+        self, problem: Problem, position: Position, hidden: Hidden
+    ) -> Scalar:
+        found = self._scores(problem, position, jr.key(0), hidden)
+        return finite_or(found.log.sum(), -jnp.inf)
+
+    def _enough_draws(self, variance: Scalar) -> Count:
+        """The variance falls as one over the draws, and a filter has a few sizes."""
+        tuning, most = self._tuning, self.max_draws or _MOST_DRAWS
+        wanted = tuning.draws * variance / _AIMED[tuning.method]
+        unit = BATCH
+        if tuning.method == _FILTER:  # A larger filter beats repeats of a small one.
+            sizes = jnp.array(SIZES)
+            unit = sizes[(jnp.minimum(2 * wanted, most) >= sizes[1:]).sum()]
+        draws = jnp.minimum(jnp.ceil(wanted / unit), most // unit) * unit
+        return jnp.maximum(draws.astype(jnp.int32), tuning.draws)
+
+    def review(
+        self, problem: Problem, positions: Positions, round: Count, key: PRNGKeyArray
+    ) -> tuple["TracedLikelihood", Flag, Report]:
+        tuning, count = self._tuning, len(positions)
+        report = Report(exact=True, likelihood=tuning.method)
+        if self.hidden_size(problem):
+            return self, round == 0, report
+
+        # Two estimates at each position show how noisy they are.
+        positions = jnp.tile(positions, (1 + self.retunes(), 1))
+        found = problem.model.execution.map(
+            lambda item, weighter, problem: weighter._scores(problem, *item),
+            (positions, jr.split(key, len(positions))),
+            *(self, problem),
+            footprint=self.footprint(problem, None),
+        )
+        squares = found.squares.reshape(len(positions), -1)
+        known = squares < jnp.inf
+        squares = where(known, squares, 0)
+        misfit = is_misfit(
+            squares.sum(axis=1).mean(),
+            jnp.sqrt(squares.max(axis=1).min()),
+            known.sum(axis=1).mean(),
+            problem.model.dim,
+        )
+        short = found.truncated.any(axis=1).mean() > _TRUNCATED
+        doubts = doubt_if(misfit & known.any(), Doubt.MISSPECIFIED)
+        doubts |= doubt_if(short, Doubt.TRUNCATED_SUM)
+        report = dataclasses.replace(report, doubts=doubts, exact=~short)
+        if not self.retunes():
+            return self, round == 0, report
+
+        first, second = found.log.sum(axis=1).reshape(2, count)
+        gaps = where(first == second, 0, jnp.fmin(jnp.abs(first - second), _WILDEST))
+        variance = (gaps**2).mean() / 2
+        noisy = (round > 0) & (variance > _ENOUGH * _AIMED[tuning.method])
+        draws = where(noisy, self._enough_draws(variance), tuning.draws)
+        doubt = (
+            Doubt.DEGENERATE_FILTER
+            if tuning.method == _FILTER
+            else Doubt.NOISY_LIKELIHOOD
+        )
+        report = dataclasses.replace(
+            report,
+            doubts=doubts | doubt_if(variance > _TOO_NOISY, doubt),
+            exact=report.exact & (variance <= _TOO_NOISY),
+            evaluations=len(positions) * tuning.draws * problem.num_observations,
+            simulations=tuning.draws,
+        )
+        return self._tuned(draws=draws), (round == 0) | (draws > tuning.draws), report
