@@ -75,7 +75,9 @@ class Problem(eqx.Module):
     def has_square_shape(self) -> bool:
         """Whether some mask would leave one equation for each parameter."""
         fits = self.model.dim <= min(self.model.num_outputs, DENSE_LIMIT)
-        return self.num_observations == 1 and fits and self.model.differentiable
+        # Without a Jacobian there are no roots, and nothing to weight them by.
+        smooth = self.model.differentiable and not self.model.is_discrete
+        return self.num_observations == 1 and fits and smooth
 
     @property
     def may_be_square(self) -> bool:
@@ -166,14 +168,17 @@ def _read_by(distance: AbstractDistance, simulations: Array) -> OutputMask:
     return (slopes != 0).any(axis=0) | (alone > distance(second[0], second[0]))
 
 
-def _unseen(model: Model, least: Outputs, most: Outputs) -> OutputMask:
-    """Outputs whose code depends on θ, though every trial run overflowed or gave one value.
+def _unseen(
+    pilot: Pilot, mask: OutputMask, least: Outputs, most: Outputs
+) -> OutputMask:
+    """Outputs whose code depends on θ, though the trial runs overflowed or gave one value.
 
     A large constant is left out, since it has rounded its noise away.
     """
-    if isinstance(recipe := model.reading.recipe(gaps=False), Stop):
+    if isinstance(recipe := pilot.model.reading.recipe(gaps=False), Stop):
         return jnp.zeros(len(least), bool)
     stuck = (least > most) | ((least == most) & (jnp.abs(least) < _LARGE))
+    stuck |= ~mask & ~jnp.isfinite(pilot.runs).all(axis=(0, 1, 2))
     return stuck & recipe.informative(len(least))
 
 
@@ -194,7 +199,7 @@ def bind(
     least, most = pilot.limits()
     constant = least == most
     off = jnp.abs(observed - least) > _CONSTANT_TOLERANCE * jnp.abs(least)
-    unseen = _unseen(model, least, most) & (mask | (not chosen))
+    unseen = _unseen(pilot, mask, least, most) & (mask | (not chosen))
     constant &= ~unseen
     informative = (mask | unseen) & ~constant
     if not isinstance(distance, AbstractLeastSquaresDistance):
@@ -220,6 +225,7 @@ def bind(
     failure = first_failure(
         (bad_data, Failure.NON_FINITE_DATA),
         (~model.valid_prior, Failure.INVALID_PRIOR),
+        (~model.consistent_prior, Failure.INCONSISTENT_PRIOR),
         (
             ~excused & ((least > most).all() | (informative & (least > most)).any()),
             Failure.ALWAYS_FAILS,

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._program.graph import Graph, Node, Var
-from .dependence import ELEMENTWISE, draws_of
+from .._program.graph import ELEMENTWISE, Graph, Node, Var
+from .dependence import draws_of
 from .sweep import Links, pick, sources
 from .values import thirds
 

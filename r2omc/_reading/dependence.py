@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from .._program import families
-from .._program.graph import Node, Var
+from .._program.graph import ELEMENTWISE, Node, Var
 from .sweep import Links, Part, sources
 
 THETA = 1  # The parameters.
@@ -28,11 +28,6 @@ SMOOTH = frozenset(
     """abs acos acosh add add_any asin asinh atan atanh cbrt cos cosh digamma div erf
     erf_inv erfc exp exp2 expm1 integer_pow lgamma log log1p log_ndtr logaddexp logistic
     mul ndtr ndtri neg pow rsqrt sin sinh sqrt square sub tan tanh""".split()  # noqa: SIM905
-)
-COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
-ELEMENTWISE = (SMOOTH | COMPARISONS).union(
-    """and atan2 ceil clamp convert_element_type floor is_finite max min nextafter not or
-    rem remainder round select_n sign stop_gradient xor""".split()  # noqa: SIM905
 )
 # For each linear operation, the operands that it is linear in, one at a time.
 _LINEAR_IN_ONE = {
@@ -77,6 +72,14 @@ def _product(node: Node, facts: list, join: Join, reduce: Reduce) -> np.ndarray:
     )
 
 
+def index_rows(node: Node) -> np.ndarray:
+    """For each element of a gather's result, the row of the indices that chose it."""
+    shape = node.inputs[1].shape[:-1]
+    rows = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    within = tuple(node.params["dimension_numbers"].offset_dims)
+    return np.broadcast_to(np.expand_dims(rows, within), node.outputs[0].shape)
+
+
 def spread(node: Node, facts: list, join: Join, reduce: Reduce) -> list[np.ndarray]:
     """Each output element's fact, joined from the input elements that it reads.
 
@@ -94,6 +97,9 @@ def spread(node: Node, facts: list, join: Join, reduce: Reduce) -> list[np.ndarr
         facts = [reduce(x, (-1,))[..., 0] if x.ndim > len(shape) else x for x in facts]
         if node.params["family"].event:
             facts = [reduce(x, (-1,)) for x in facts]
+    elif kind == "gather":
+        table = reduce(facts[0].reshape(-1), (0,)).reshape(())
+        facts = [table, reduce(facts[1], (-1,)).reshape(-1)[index_rows(node)]]
     elif kind == "dot_general":
         facts = [_product(node, facts, join, reduce)]
     elif kind.startswith(("reduce_", "argm")) and "axes" in node.params:
@@ -135,6 +141,8 @@ def flags_of(node: Node, flags: list) -> list[np.ndarray]:
 
 def open_flags(node: Node) -> int:
     """The flags of a node's own draws, while they are open."""
+    if any(draw.kind == "opaque" for draw, _ in draws_of(node)):
+        return OPEN | CURVED | THETA  # Its key may be shared with anything.
     return OPEN if node.params.get("family") is families.NORMAL else OPEN | CURVED
 
 

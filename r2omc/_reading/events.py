@@ -26,9 +26,6 @@ SAFE = (
 )
 _WHOLE = 1e-3  # How far from a whole number the inverse of a count's map may land.
 _ROUNDING = 8  # Floating-point steps that an inverse may be off by.
-_NARROW = (
-    0.02  # In a standard draw's units: a difference of tails would lose its digits.
-)
 _NEGLIGIBLE = 1e-3  # The share that the last term of a truncated sum may have.
 
 Switch = Any  # An array of booleans, or a Python one if it is known while tracing.
@@ -215,9 +212,9 @@ def _square(family: Any, x: Array, params: list, log_prob: Array) -> Array:
     """A normal's squared residual, or a count's deviance."""
     if family is families.NORMAL:
         return x**2
-    if family.name == "poisson":
+    if family is families.POISSON:
         return 2 * (family.log_prob(x, x) - log_prob)
-    if family.name == "binomial":
+    if family is families.BINOMIAL:
         return 2 * (family.log_prob(x, params[0], x / params[0]) - log_prob)
     return jnp.full_like(x, jnp.inf)
 
@@ -242,12 +239,7 @@ def _in_interval(node: Node, event: Event, params: list) -> Array:
         choose(event.point, -jnp.inf, event.low),
         choose(event.point, jnp.inf, event.high),
     )
-    if params or family.discrete or family.name in ("uniform", "exponential"):
-        return family.log_between(low, high, *params)
-    narrow = (high - low < _NARROW) & (high > low)
-    a, b = where(narrow, low, 0), where(narrow, high, 1)
-    wide = family.log_between(where(narrow, 0, low), where(narrow, 1, high))
-    return where(narrow, family.log_prob((a + b) / 2) + jnp.log(b - a), wide)
+    return family.log_between(low, high, *params)
 
 
 def _measure(site: Site, event: Event, values: Sweep) -> tuple[Any, Any]:

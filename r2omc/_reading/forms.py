@@ -5,14 +5,18 @@ Every rewrite leaves the distribution of the outputs as it was, or is not made.
 
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from .._program.graph import Graph, Node, Var
+from .._program.graph import ELEMENTWISE, Graph, Node, Var
 from .absorbing import Absorber, Stuck, copied, ordered, picked, random_vars
-from .dependence import ELEMENTWISE, draws_of, spread, upstream
+from .dependence import draws_of, index_rows, spread, upstream
 from .sweep import Links, Part, sources
 from .values import thirds
 
+_FEW = 16  # Indexing among more random values than this is not written as a switch.
 _SEVERAL = 2**40  # In place of a step, for an element that reads more than one.
 
 
@@ -130,6 +134,47 @@ def _as_loop(node: Node) -> list[Node]:
     return [scanned, loop, picked([path], np.argsort(index, None), sums)]
 
 
+def _as_switch(node: Node) -> list[Node]:
+    """`values[i]` for a random i along one short axis, as a choice among the values."""
+    (table, *indices), (result,) = node.inputs, node.outputs
+    if node.kind == "gather":
+        axes = node.params["dimension_numbers"].start_index_map
+        free, rows = [0] * (len(axes) == 1), index_rows(node)
+    else:
+        axes = free = [i for i, var in enumerate(indices) if var.value is None]
+        rows = np.zeros(result.shape, int)
+    if len(free) != 1 or not 1 < table.shape[axes[0]] <= _FEW:
+        return [node]
+    index, branches = indices[free[0]], []
+    count = table.shape[axes[0]] - node.params["slice_sizes"][axes[0]] + 1
+    for k in range(count):
+        fixed = Var(index.shape, index.dtype, np.full(index.shape, k, index.dtype))
+        inputs = [fixed if var is index else var for var in node.inputs]
+        moved = sources(Node(node.kind, inputs, node.outputs, node.params))
+        if moved is None:
+            return [node]
+        branches.append(picked([table], moved[0][1].reshape(result.shape)))
+    which, switch = picked([index], rows), Var(result.shape, index.dtype)
+    ends = [Var((), index.dtype, np.array(k, index.dtype)) for k in (0, count - 1)]
+    inputs = [switch, *(branch.outputs[0] for branch in branches)]
+    return [
+        *branches,
+        which,
+        Node(
+            "clamp", [ends[0], *which.outputs, ends[1]], [switch], {}, _clamp, node.line
+        ),
+        Node("select_n", inputs, [result], {}, _select, node.line),
+    ]
+
+
+def _clamp(least: Array, value: Array, most: Array) -> list[Array]:
+    return [jnp.clip(value, least, most)]
+
+
+def _select(switch: Array, *branches: Array) -> list[Array]:
+    return [jax.lax.select_n(switch, *branches)]
+
+
 def _with_body(loop: Node, fused: bool) -> Node:
     body = loop.params["body"]
     carry = set(thirds(loop, body.inputs)[1])
@@ -140,10 +185,12 @@ def _with_body(loop: Node, fused: bool) -> Node:
 def reformed(graph: Graph, fused: bool, outer: set[Var] | None = None) -> Graph:
     """If `fused`, cumulative sums become loops, and loops take in what follows them."""
     outer = outer or set()
-    random, nodes = random_vars(graph, outer), []
+    random, drawn, nodes = random_vars(graph, outer), random_vars(graph, set()), []
     for node in graph.nodes:
         if node.kind == "cumsum" and fused and node.outputs[0] in random:
             nodes += _as_loop(node)
+        elif node.kind in ("gather", "dynamic_slice") and node.inputs[0] in drawn:
+            nodes += [node] if random.isdisjoint(node.inputs[1:]) else _as_switch(node)
         else:
             nodes.append(_with_body(node, fused) if node.kind == "loop" else node)
     graph = ordered(graph.inputs, nodes, graph.outputs)

@@ -176,7 +176,9 @@ class _Source:
         kinds = {node.kind for node in _all_nodes(self.graph)}
         forms = [False, True][: 1 + bool(kinds & {"loop", "cumsum"})]
         graphs = {fused: reformed(self.graph, fused) for fused in forms}
-        switches = [True, False][: 1 + ("select_n" in kinds)]
+        switches = [True, False][
+            : 1 + bool(kinds & {"select_n", "gather", "dynamic_slice"})
+        ]
         ways = [(fused, Options(gaps, each)) for each in switches for fused in forms]
         found, stops = [], []
         for fused, options in [*ways, (False, Options(gaps, dense=math.inf))]:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jaxtyping import Array
 
 from .._program import arrangement
 from .._program.graph import Graph, Node, Var
+
+Copied = TypeVar("Copied", bound="Sweep")
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +110,7 @@ class Sweep:
         self.fixed, self.cache = dict(given), {}
         self.patches: dict[Var, tuple] = {}
 
-    def copy(self) -> Self:
+    def copy(self: Copied) -> Copied:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         twin.fixed, twin.cache = dict(self.fixed), dict(self.cache)

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._program.graph import Node
-from .dependence import CURVED, ELEMENTWISE, LATENT, OPEN, THETA, draws_of, union
+from .._program.graph import ELEMENTWISE, Node
+from .dependence import CURVED, LATENT, OPEN, THETA, draws_of, union
 from .events import Case, Event, Site
 from .routes import ADD_NOISE, Blocked, Kind, Query, Route, Split, Stop
 from .sweep import Links, Part, Sweep, sources
 
 Rule = Callable[["Walk", Node, Query], Route]
 
-_ON_THE_WHOLE_LINE = ("normal", "t", "cauchy", "laplace", "logistic", "gumbel")
+_ON_THE_WHOLE_LINE = ("normal", "Student t", "cauchy", "laplace", "logistic", "gumbel")
 
 
 class Repeated(Stop):

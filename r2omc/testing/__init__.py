@@ -14,6 +14,7 @@ extra. A check compiles once for each shape of model, whatever its values.
 """
 
 from ._descriptions import check_distance, check_prior, check_simulator
+from ._likelihood import check_likelihood
 from ._models import LinearModel, keys, linear_models
 from ._stages import (
     check_mask,
@@ -26,6 +27,7 @@ from ._stages import (
 __all__ = [
     "LinearModel",
     "check_distance",
+    "check_likelihood",
     "check_mask",
     "check_optimizer",
     "check_prior",
