@@ -9,11 +9,9 @@ are all the arrays that the function closed over, so it can also cross `custom_j
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jax.tree_util import PyTreeDef
@@ -55,34 +53,6 @@ def bind(equation: JaxprEqn, inputs: list) -> list:
     with source_info_util.user_context(source.traceback, name_stack=names):
         result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return list(result) if primitive.multiple_results else [result]
-
-
-def _without_raising(equation: Any) -> Any:
-    """For `eqx.error_if`, a jaxpr that gives NaN instead. Otherwise `None`.
-
-    diffrax raises this way when a solve runs out of steps. That is one failed run among
-    thousands, and must not end the inference.
-    """
-    if equation.params.get("name") != "branched_error_if_impl":
-        return None
-    # The inputs are the guarded arrays, the condition and perhaps a message's index.
-    # The outputs are a marker of `filter_jit`, then the guarded arrays.
-    inputs = [variable.aval for variable in equation.invars]
-    marker, *outputs = (variable.aval for variable in equation.outvars)
-    real = [jnp.issubdtype(aval.dtype, jnp.floating) for aval in outputs]
-    rest = inputs[len(outputs) :]
-    alike = all(a.shape == b.shape for a, b in zip(inputs, outputs, strict=False))
-    if not (any(real) and alike and rest and rest[0].dtype == bool):
-        return None
-
-    def lenient(*values: Any) -> list:
-        failed, pairs = values[len(outputs)].any(), zip(values, real, strict=False)
-        guarded = [
-            jnp.where(failed, jnp.nan, x) if is_real else x for x, is_real in pairs
-        ]
-        return [jnp.zeros(marker.shape, marker.dtype), *guarded]
-
-    return jax.make_jaxpr(lenient)(*inputs)
 
 
 def _within(call: JaxprEqn, equation: JaxprEqn) -> JaxprEqn:

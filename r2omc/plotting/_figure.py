@@ -77,7 +77,7 @@ def add_notes(figure: Figure, *notes: str) -> None:
 
 
 def limits(
-    samples: list[np.ndarray], marks: Sequence[float] | np.ndarray = ()
+    samples: list[np.ndarray], marks: Sequence[float] | np.ndarray | float = ()
 ) -> tuple[float, float]:
     """A range that holds the bulk of each sample, and every finite mark."""
     finite = [sample[np.isfinite(sample)] for sample in samples]
