@@ -34,19 +34,21 @@ def _log_posterior(
     regions: Regions,
     key: PRNGKeyArray,
     position: Position,
+    power: Scalar,
 ) -> Scalar:
     estimate = weighter.estimate(problem, regions, position, key)
-    return problem.model.log_prior(position) + estimate.log_likelihood
+    return problem.model.log_prior(position) + power * estimate.log_likelihood
 
 
 def _log_joint(
     weighter: AbstractLikelihoodWeighter,
     problem: Problem,
     joint: Float[Array, " joint"],
+    power: Scalar,
 ) -> Scalar:
     position, hidden = jnp.split(joint, [problem.model.dim])
     log_prior = problem.model.log_prior(position) + norm.logpdf(hidden).sum()
-    return log_prior + weighter.log_likelihood_given(problem, position, hidden)
+    return log_prior + power * weighter.log_likelihood_given(problem, position, hidden)
 
 
 def _estimate_group(
@@ -162,8 +164,9 @@ class Refinement(eqx.Module):
         else:
             parts = likelihood.differentiable(), problem, self.regions, fixed_key
             log_density = eqx.Partial(_log_posterior, *parts)
+        anneal = (size > 0) | ~self.regions.kept.any()
         population = sample_chains(
-            log_density, starts, model.dim, key, footprint, model.execution
+            log_density, starts, model.dim, key, anneal, footprint, model.execution
         )
         return replace(population, words=jnp.tile(jr.key_data(fixed_key), (count, 1)))
 

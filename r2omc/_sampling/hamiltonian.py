@@ -1,12 +1,17 @@
 """Hamiltonian Monte Carlo, for more coordinates than a mixture can fit.
 
-Many short chains run side by side, and tune each other. They run in blocks. The first
-blocks descend from the starts, until one changes nothing. The next tune a step that all
-chains share, until again one changes nothing. The rest take snapshots: if those are too
-much alike, every other one is dropped and the chains run as long again.
+Many short chains run side by side, and tune each other. They run in blocks, in phases.
+
+1. Unless the starts are good ones, the likelihood is brought in by degrees. One mass
+   matrix serves all chains only if they stay together on the way.
+2. The chains descend, each with its own step, until a block changes nothing.
+3. They tune a step that all share, until again a block changes nothing.
+4. They take snapshots. If those are too much alike, every other one is dropped and the
+   chains run as long again.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
@@ -23,12 +28,17 @@ from .._status import Doubt, Failure, doubt_if, first_failure
 from .._types import Count, Flag, Scalar
 from .evidence import MAX_NORMAL_SIZE, bridge_to_normal
 from .mixing import has_shifted, redundancy
-from .trajectories import Chains, LogDensity, Tuning
+from .trajectories import Chains, Tuning
+
+# From a point and a power, to the log of prior × likelihood^power.
+TemperedDensity = Callable[[Float[Array, " joint"], Scalar], Scalar]
 
 _CHAINS = 64  # Each pays for a warm-up, and fewer would blur the mass matrix.
 _FEWEST_SNAPSHOTS = 8  # For each chain, so that chains can be compared.
-_DESCENDING, _TUNING, _SAMPLING, _DONE = range(4)
-_FIRST_LEAPS = 8  # Early trajectories are short, and may grow by a leap each time.
+_ANNEALING, _DESCENDING, _TUNING, _SAMPLING, _DONE = range(5)
+# The likelihood's power starts at 1 / 2²⁰, and rises faster while it hardly matters.
+_FIRST_POWER, _SMALL_POWER, _ANNEALING_LENGTH = 2.0**-20, 2.0**-10, 5
+_FIRST_LEAPS = 8  # Early trajectories are short, and may grow by half a leap each time.
 # A block of the warm-up lasts for this many memories, within these numbers of transitions.
 _BLOCK_MEMORIES, _BLOCK_LENGTHS = 3.0, (12, 48)
 _WARM_UP_LEAPS, _TOTAL_LEAPS = 16_000, 48_000  # Bounds on a chain's gradients.
@@ -48,6 +58,7 @@ class _State(eqx.Module):
     chains: Chains
     tuning: Tuning
     phase: Count
+    power: Scalar  # Of the likelihood.
     settled: Flag  # Whether the last block of the warm-up changed nothing.
     transitions: Count
     leaps: Count
@@ -81,8 +92,12 @@ def _by_chain(snapshots: Array) -> Array:
     return snapshots.swapaxes(0, 1).reshape(-1, *snapshots.shape[2:])
 
 
+def _at_power(log_density: TemperedDensity, power: Scalar, point: Array) -> Scalar:
+    return log_density(point, power)
+
+
 class _Sampler(eqx.Module):
-    log_density: LogDensity
+    log_density: TemperedDensity
     starts: Float[Array, "starts joint"]
     dim: int = eqx.field(static=True)
     footprint: int = eqx.field(static=True)
@@ -92,9 +107,11 @@ class _Sampler(eqx.Module):
         """One transition, which tunes the chains or counts towards a snapshot."""
         move_key, copy_key = jr.split(jr.fold_in(key, state.transitions))
         ready = state.chains.possible.all()
-        leaps = state.tuning.leaps(where(ready, _FIRST_LEAPS + state.transitions, 1))
+        leaps = state.tuning.leaps(
+            where(ready, _FIRST_LEAPS + state.transitions // 2, 1)
+        )
         chains, flight = state.tuning.transition(
-            self.log_density,
+            eqx.Partial(_at_power, self.log_density, state.power),
             state.chains,
             leaps,
             move_key,
@@ -140,6 +157,7 @@ class _Sampler(eqx.Module):
             warming = (length < shortest) | (memories < _BLOCK_MEMORIES) & (
                 length < longest
             )
+            warming &= (state.phase > _ANNEALING) | (length < _ANNEALING_LENGTH)
             filling = state.sampled < state.thinning * len(state.snapshots.positions)
             return where(state.phase == _SAMPLING, filling, warming)
 
@@ -152,13 +170,23 @@ class _Sampler(eqx.Module):
         carry = state, jnp.zeros((), jnp.int32), jnp.zeros(())
         return jax.lax.while_loop(unfinished, advance, carry)[0]
 
+    def review_annealing(self, state: _State, key: PRNGKeyArray) -> _State:
+        state = _copy_over(state, _stranded(state), key)
+        power = state.power * where(state.power < _SMALL_POWER, 4, 2)
+        return replace(
+            state,
+            chains=Chains.unevaluated(state.chains.positions),
+            phase=state.phase + (power == 1),
+            power=power,
+        )
+
     def review_warm_up(
         self, before: Chains, state: _State, key: PRNGKeyArray
     ) -> _State:
         def watched(chains: Chains) -> Array:
             return jnp.vstack([chains.positions[:, : self.dim].T, chains.log_densities])
 
-        # No chain is given up in the first block, where the slowest may yet be the best.
+        # No chain is given up in its first block, where the slowest may yet be the best.
         lost = _stranded(state) & before.possible.all()
         settled = ~has_shifted(watched(before), watched(state.chains))
         settled &= before.possible.all()
@@ -197,19 +225,20 @@ class _Sampler(eqx.Module):
             state.transitions,
             state.leaps,
         )
-        return jax.lax.cond(
-            state.phase == _SAMPLING,
-            lambda state: self.review_snapshots(state),
-            lambda state: self.review_warm_up(old.chains, state, review_key),
-            state,
+        reviews = (
+            lambda: self.review_annealing(state, review_key),
+            lambda: self.review_warm_up(old.chains, state, review_key),
+            lambda: self.review_snapshots(state),
         )
+        return jax.lax.switch(state.phase - (state.phase >= _TUNING), reviews)
 
 
 def sample_chains(
-    log_density: LogDensity,
+    log_density: TemperedDensity,
     starts: Float[Array, "particles joint"],
     dim: int,
     key: PRNGKeyArray,
+    anneal: Flag | bool = True,
     footprint: int = 1,
     execution: Execution = Execution(),  # noqa: B008
 ) -> Population:
@@ -226,7 +255,8 @@ def sample_chains(
     state = _State(
         chains=chains,
         tuning=Tuning.untuned(num_chains, size, tuning_key),
-        phase=zero + _DESCENDING,
+        phase=zero + jnp.logical_not(anneal),
+        power=where(anneal, jnp.array(_FIRST_POWER, float), 1),
         settled=jnp.array(False),
         transitions=zero,
         leaps=zero,
@@ -248,7 +278,10 @@ def sample_chains(
     if size <= MAX_NORMAL_SIZE:
         log_evidence = bridge_to_normal(
             lambda points: execution.map(
-                lambda point, fn: fn(point), points, log_density, footprint=footprint
+                lambda point, fn: fn(point, jnp.ones(())),
+                points,
+                log_density,
+                footprint=footprint,
             ),
             *(draws.positions, draws.log_densities, draws.gradients),
             state.redundancy,

@@ -11,11 +11,13 @@ import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics.selecting import where
-from .._numerics.statistics import finite_or, typical
+from .._numerics.statistics import finite_or, robust_scale, typical
+from .._types import Flag
 
 _Vectors = Float[Array, "*chains joint"]
 
 _RANK = 16  # Directions. Each adds to the cost of every step.
+_RATES = (0.3, 0.1)  # Of learning, while the chains descend and once they have arrived.
 _LONGEST_GRADIENT = 3.0  # In typical lengths: one chain on a cliff must not decide all.
 _MOST_SHRINKING = 1e-3  # More would be lost to rounding in single precision.
 
@@ -58,10 +60,12 @@ class Metric(eqx.Module):
         self,
         positions: Float[Array, "chains joint"],
         gradients: Float[Array, "chains joint"],
-        rate: Array,
+        arrived: Flag,
     ) -> "Metric":
-        """Move a share `rate` of the way to these chains, by one power iteration."""
-        spread = finite_or(positions.std(axis=0), 0)
+        """Move part of the way to these chains, by one power iteration."""
+        rate = where(arrived, _RATES[1], _RATES[0])
+        # A chain that has yet to arrive would inflate a standard deviation.
+        spread = where(arrived, positions.std(axis=0), robust_scale(positions))
         scale = self.scale * where(spread > 0, spread / self.scale, 1) ** rate
         gradients = finite_or(gradients * scale, 0)
         lengths = jnp.linalg.norm(gradients, axis=1, keepdims=True)

@@ -24,7 +24,6 @@ _MAX_LEAPS = 256
 # duration is tuned to this exponent: the first for slow chains, the last for quick ones.
 _EXPONENTS = (0.7, 1.3)
 _DURATION_RATE, _SHARED_STEP_RATE = 0.15, 0.4
-_METRIC_RATES = (0.3, 0.1)  # While the chains descend, and once they have arrived.
 _ARRAYS_PER_CHAIN = 32  # Of the joint size, in a transition and its gradient.
 
 
@@ -150,6 +149,5 @@ class Tuning(eqx.Module):
         duration = self.duration * jnp.exp(_DURATION_RATE * change)
         duration = jnp.minimum(duration, _MAX_LEAPS * typical(step_sizes))
 
-        rate = where(arrived, _METRIC_RATES[1], _METRIC_RATES[0])
-        metric = self.metric.tuned(chains.positions, chains.gradients, rate)
+        metric = self.metric.tuned(chains.positions, chains.gradients, arrived)
         return Tuning(metric, step_sizes, jnp.clip(duration, *_DURATIONS), forgetting)
