@@ -169,7 +169,7 @@ def _read(path: str | os.PathLike) -> Fields:
             )
         header = _migrated(header)
         stored = {name: file[name] for name in file.files if name != "header"}
-    arrays = {name: jnp.asarray(array) for name, array in stored.items()}
+    arrays: Arrays = {name: jnp.asarray(array) for name, array in stored.items()}
     if arrays["log_weights"].dtype != stored["log_weights"].dtype:
         warnings.warn(
             f"{path} holds double precision, which is rounded to single. Set "

@@ -31,7 +31,7 @@ class Domain(eqx.Module):
     def of(cls, supports: PyTree) -> "Domain":
         parts = Chart(supports).parts
         low, high = zip(*(part.bounds() for part in parts), strict=True)
-        kinds = tuple(part.kind for part in parts)
+        kinds: tuple[Kind, ...] = tuple(part.kind for part in parts)
         bounds = jax.lax.stop_gradient((flatten(low), flatten(high)))
         return cls(*bounds, tuple(part.shape for part in parts), kinds)
 

@@ -59,7 +59,7 @@ class AbstractForeignPrior(AbstractPrior):
     """
 
     leaves: list
-    structure: PyTreeDef = eqx.field(static=True, repr=False)
+    structure: PyTreeDef = eqx.field(static=True, repr=False)  # pyright: ignore[reportInvalidTypeForm]
 
     @abc.abstractmethod
     def law(self) -> Law:

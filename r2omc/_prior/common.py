@@ -55,10 +55,11 @@ class LogNormal(AbstractPrior):
         return jnp.exp(self.loc + self.scale * jr.normal(key, self.loc.shape))
 
     def log_prob(self, theta: Numbers) -> Scalar:
+        theta = jnp.asarray(theta)
         logs = jnp.log(theta)
         return within(
             self.support(),
-            jnp.asarray(theta),
+            theta,
             norm.logpdf(logs, self.loc, self.scale) - logs,
         )
 
@@ -126,7 +127,7 @@ class TruncatedNormal(AbstractPrior):
         self.loc, self.scale, *bounds = _broadcast(loc, scale, *bounds)
         self.low = None if low is None else bounds[0]
         self.high = None if high is None else bounds[-1]
-        if len(bounds) == 2:
+        if low is not None and high is not None:
             _check_order(low, high)
 
     def _standard_bounds(self) -> tuple[Array, Array, Array]:
@@ -213,7 +214,7 @@ class Fixed(AbstractPrior):
         return where(self.support().contains(jnp.asarray(theta)), 0.0, -jnp.inf)
 
     def support(self) -> Point:
-        return Point(self.value)
+        return Point(self.value.shape, self.value)
 
     def is_valid(self) -> Flag:
         return jnp.isfinite(self.value).all()

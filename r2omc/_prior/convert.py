@@ -37,7 +37,7 @@ class TreePrior(AbstractPrior):
 
     priors: PyTree
 
-    def _flat(self) -> tuple[list[AbstractPrior], PyTreeDef]:
+    def _flat(self) -> tuple[list[AbstractPrior], PyTreeDef]:  # pyright: ignore[reportInvalidTypeForm]
         return jax.tree.flatten(self.priors, is_leaf=_is_prior)
 
     def sample(self, key: PRNGKeyArray) -> PyTree:

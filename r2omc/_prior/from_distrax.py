@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._errors import ModelError
 from .._types import Flag
@@ -80,6 +80,10 @@ def _support(distribution: distrax.Distribution) -> AbstractSupport:
     )
 
 
+def _arrays(value: ArrayLike, log_det: ArrayLike) -> tuple[Array, Array]:
+    return jnp.asarray(value), jnp.asarray(log_det)
+
+
 def _transformed(distribution: distrax.Transformed) -> Law:
     base, bijector = _law(distribution.distribution), distribution.bijector
     shape = (*distribution.batch_shape, *distribution.event_shape)
@@ -92,8 +96,8 @@ def _transformed(distribution: distrax.Transformed) -> Law:
         base,
         shape,
         len(distribution.event_shape),
-        bijector.forward_and_log_det,
-        bijector.inverse_and_log_det,
+        lambda x: _arrays(*bijector.forward_and_log_det(x)),
+        lambda y: _arrays(*bijector.inverse_and_log_det(y)),
         _is_elementwise(bijector),
     )
 
@@ -113,8 +117,12 @@ def _law(distribution: distrax.Distribution) -> Law:
     if isinstance(distribution, distrax.MixtureOfTwo):
         weights = jnp.stack([distribution.prob_a, distribution.prob_b], axis=-1)
         return laws.mixture(jnp.log(weights), list(map(_law, _parts(distribution))))
+
+    def log_prob(value: Array) -> Array:
+        return jnp.asarray(distribution.log_prob(value))
+
     is_elementary = type(distribution).__module__.startswith("distrax.")
-    return Law(_support(distribution), distribution.log_prob, event_ndim, is_elementary)
+    return Law(_support(distribution), log_prob, event_ndim, is_elementary)
 
 
 def _is_valid(distribution: distrax.Distribution) -> Flag:

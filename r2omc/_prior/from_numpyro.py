@@ -47,9 +47,10 @@ def _declared(distribution: dist.Distribution, shape: Shape) -> AbstractSupport:
     if isinstance(constraint, type(constraints.circular)):
         return laws.circle(shape)
     if isinstance(distribution, dist.Uniform):
-        if any(not isinstance(x, Tracer) and np.isinf(x).any() for x in (low, high)):
+        ends = distribution.low, distribution.high
+        if any(not isinstance(end, Tracer) and np.isinf(end).any() for end in ends):
             raise laws.is_improper("Uniform with an infinite bound")
-        return Bounded(shape, distribution.low, distribution.high)
+        return Bounded(shape, *ends)
     if low is not None or high is not None or constraint is constraints.real:
         return Interval(shape, low, high)
     try:
@@ -111,7 +112,9 @@ def _transformed(distribution: dist.TransformedDistribution, batch: Shape) -> La
 def _mixture(
     distribution: dist.MixtureSameFamily | dist.MixtureGeneral, batch: Shape
 ) -> Law:
-    log_weights = jax.nn.log_softmax(distribution.mixing_distribution.logits)
+    log_weights = jax.nn.log_softmax(
+        jnp.asarray(distribution.mixing_distribution.logits)
+    )
     if isinstance(distribution, dist.MixtureSameFamily):
         each = (*batch, distribution.mixture_size)
         parts = [_law(distribution.component_distribution, each)]
@@ -127,6 +130,10 @@ def _mixture(
 
 def _law(distribution: dist.Distribution, batch: Shape) -> Law:
     """The law of the distribution, broadcast to a batch shape."""
+
+    def log_prob(value: Array) -> Array:
+        return jnp.asarray(distribution.log_prob(value))
+
     kind = type(distribution)
     if isinstance(distribution, dist.ExpandedDistribution):
         return _law(distribution.base_dist, batch)
@@ -138,7 +145,7 @@ def _law(distribution: dist.Distribution, batch: Shape) -> Law:
         if distribution._mask is False:
             raise laws.is_improper("with mask(False)")
         support = _law(distribution.base_dist, batch).support
-        return Law(support, distribution.log_prob, distribution.event_dim)
+        return Law(support, log_prob, distribution.event_dim)
     if isinstance(distribution, dist.ImproperUniform | dist.Unit):
         raise laws.is_improper(kind.__name__)
     if isinstance(distribution, dist.FoldedDistribution):
@@ -152,10 +159,6 @@ def _law(distribution: dist.Distribution, batch: Shape) -> Law:
     has_atoms = hasattr(distribution, "gate") or hasattr(distribution, "censored")
     if isinstance(distribution, dist.Delta) or (has_atoms and support.kind != "whole"):
         raise laws.has_atoms(kind.__name__)
-
-    def log_prob(value: Array) -> Array:
-        return jnp.asarray(distribution.log_prob(value))
-
     is_elementary = kind.__module__.startswith("numpyro.") and not has_atoms
     return Law(support, log_prob, distribution.event_dim, is_elementary)
 

@@ -161,8 +161,8 @@ class Bounded(AbstractBox):
     """
 
     shape: tuple[int, ...] = eqx.field(static=True, converter=tuple)
-    low: ArrayLike
-    high: ArrayLike
+    low: Bound
+    high: Bound
     circular: bool = eqx.field(static=True, default=False)
 
     @property
@@ -224,11 +224,8 @@ class Integers(AbstractSupport):
 class Point(AbstractSupport):
     """One value, which takes no coordinates."""
 
+    shape: tuple[int, ...] = eqx.field(static=True, converter=tuple)
     value: Array
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.value.shape
 
     @property
     def kind(self) -> Kind:
