@@ -175,6 +175,27 @@ def test_checkerboard_reference_matches_rejection_sampling():
     assert_matches_weighted(draws, inside, np.zeros(len(inside)), limit=0.08)
 
 
+def test_scripted_pixelwise_camera_divides_by_ten():
+    task, image = tasks.pixelwise_camera(3, scripted=True), np.eye(3)
+    data = simulations(task, image, 1)[0]
+    expected = stats.norm(image / 10 + 0.5, 0.01).logpdf(data).sum()
+    assert log_likelihoods(task, [image], data) == pytest.approx(expected, abs=1e-3)
+    scores = (np.asarray(task.reference(data, KEY, 2000)) - 10 * (data - 0.5)) / 0.1
+    assert stats.kstest(scores.reshape(-1, 9), "norm").statistic.max() < KS_LIMIT
+
+
+def test_scripted_checkerboard_reference_leaves_only_the_noise():
+    task, image = tasks.checkerboard_camera(3, scripted=True), np.eye(3)
+    kernel, data = np.array([[1, -1], [-1, 1]]) / 2, simulations(task, image, 1)[0]
+    expected = stats.norm(signal.convolve2d(image, kernel, "same"), 0.01).logpdf(data)
+    assert log_likelihoods(task, [image], data) == pytest.approx(
+        expected.sum(), abs=1e-3
+    )
+    draws = np.asarray(task.reference(data, KEY, 2000))
+    scores = (signal.convolve(draws, kernel[None], "same") - data) / 0.01
+    assert stats.kstest(scores.reshape(-1, 9), "norm").statistic.max() < KS_LIMIT
+
+
 def test_reference_depends_on_its_key_alone():
     task, observed = tasks.two_moons(), np.zeros(2)
     first, again, other = (task.reference(observed, jr.key(k), 5) for k in (1, 1, 2))
@@ -189,6 +210,7 @@ def test_reference_depends_on_its_key_alone():
         (tasks.two_moons(), np.array([np.nan, 0.0]), "NaN"),
         (tasks.two_moons(), np.array([5.0, 0.0]), "No parameters"),
         (tasks.lotka_volterra(), np.zeros(20), "positive"),
+        (tasks.checkerboard_camera(3, scripted=True), np.ones((3, 3)), "well inside"),
     ],
 )
 def test_reference_refuses_impossible_data(task, observed, message):
@@ -203,6 +225,7 @@ def test_reference_refuses_impossible_data(task, observed, message):
         (lambda: tasks.gaussian(modes=3), "modes"),
         (lambda: tasks.gaussian(distractors=-1), "distractors"),
         (lambda: tasks.checkerboard_camera(2), "side"),
+        (lambda: tasks.pixelwise_camera(scripted="yes"), "scripted"),
         (lambda: tasks.two_moons().reference(np.zeros(2), KEY, 0), "count"),
         (lambda: tasks.read_sbibm(".", tasks.gaussian()), "no files for gaussian"),
     ],

@@ -17,19 +17,25 @@ import r2omc
 from r2omc import tasks, validation
 
 METHODS = ("paper", "default")
+WITH_AUTHORS = ("paper", "authors", "default")
 DRAWS = 1000  # A side, for C2ST, as in the paper.
 QUICK_DRAWS = 100
-COLOURS = {"reference": "0.65", "paper": "tab:orange", "default": "tab:blue"}
+COLOURS = {
+    "reference": "0.65",
+    "paper": "tab:orange",
+    "authors": "tab:green",
+    "default": "tab:blue",
+}
 REFERENCE_KEY, SAMPLE_KEY, DATA_KEY = range(1, 4)
 
 
-def parser(description, *, draws=None, sbibm=False):
+def parser(description, *, draws=None, sbibm=False, methods=METHODS):
     """The common options. `draws` is the default size of a script's C2ST."""
     result = argparse.ArgumentParser(description=description)
     add = result.add_argument
     add("--quick", action="store_true", help="a small run that only checks the script")
     add("--output", type=Path, default="results", help="folder for table and figure")
-    add("--method", choices=METHODS, help="run only this one")
+    add("--method", choices=methods, help="run only this one")
     if draws:
         add("--draws", type=count, default=draws, help="draws a side for C2ST")
     if sbibm:
@@ -72,17 +78,28 @@ def source_note(args):
     return "The data and the references are sbibm's (Lueckmann et al., 2021)."
 
 
-def pipelines(task, settings, only=None):
-    both = {
-        "paper": r2omc.R2OMC.paper(task.simulator, task.prior, **settings),
-        "default": r2omc.R2OMC(task.simulator, task.prior),
+def family(method):
+    """The name before the comma, by which a variant is chosen, coloured and judged."""
+    return method.split(",")[0]
+
+
+def pipelines(task, settings, only=None, authors=None):
+    """The preset with the printed `settings`, then with each of `authors`, and ours."""
+    presets = {"paper": settings} | (authors or {})
+    found = {
+        method: r2omc.R2OMC.paper(task.simulator, task.prior, **arguments)
+        for method, arguments in presets.items()
     }
-    return both if only is None else {only: both[only]}
+    found["default"] = r2omc.R2OMC(task.simulator, task.prior)
+    return {name: found[name] for name in found if only in (None, family(name))}
 
 
-def settings_note(settings):
-    listed = ", ".join(f"{name}={value}" for name, value in settings.items())
-    return f"paper: `R2OMC.paper(..., {listed})`. default: `R2OMC`, with no settings."
+def settings_note(settings, authors=None):
+    notes = []
+    for method, arguments in ({"paper": settings} | (authors or {})).items():
+        listed = ", ".join(f"{name}={value}" for name, value in arguments.items())
+        notes.append(f"{method}: `R2OMC.paper(..., {listed})`.")
+    return " ".join([*notes, "default: `R2OMC`, with no settings."])
 
 
 def quietly(function, *args, **kwargs):
@@ -175,7 +192,7 @@ def compare(problem, methods, cases, targets, args):
         repeat = np.mean(later or timed(pipeline, cases[0][0])[1])
         ess = min(float(posterior.ess) for posterior in posteriors)
         measured = scores, draws, ess, first, repeat, status(*posteriors)
-        results.append(Result(problem, method, targets[method], *measured))
+        results.append(Result(problem, method, targets[family(method)], *measured))
     return results
 
 
@@ -204,7 +221,7 @@ def scatter(axes, reference, draws, method, pair=(0, 1)):
     for name, points in (("reference", reference), (method, draws)):
         if points is not None:
             x, y = np.asarray(points)[:, list(pair)].T
-            axes.scatter(x, y, s=5, c=COLOURS[name], alpha=0.6, linewidths=0)
+            axes.scatter(x, y, s=5, c=COLOURS[family(name)], alpha=0.6, linewidths=0)
     if draws is None:
         mark_failed(axes)
     axes.set(xlabel=rf"$\theta_{pair[0] + 1}$", ylabel=rf"$\theta_{pair[1] + 1}$")

@@ -4,7 +4,7 @@ import common
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from scipy.stats import binom
+from scipy.stats import binom, chisquare
 from tqdm import tqdm
 
 import r2omc
@@ -16,6 +16,8 @@ QUICK_PARTICLES = 512
 LEVELS = (0.5, 0.9, 0.95)
 SIGNIFICANCE = 0.01
 MOST_SECONDS = 120
+NUM_DRAWS = 99
+PRIOR_SD = 0.5  # Of each log rate.
 
 # The paper gives only its budget, 1,000 seeds, which would take several minutes here.
 # Log counts and log rates even out the scales. Many runs of Adam stop far from the
@@ -27,6 +29,23 @@ PAPER = {
     "keep_fraction": 0.125,
     "unconstrained": True,
 }
+
+# The authors' script keeps 5% of the seeds for boxes that it never uses, and saves all
+# the optima. The paper's table ranks the truth among the best 100 of them.
+SCRIPT = {
+    "num_seeds": 1000,
+    "learning_rate": 0.001,
+    "num_steps": 80,
+    "restart_every": 10,
+    "weights": "optima",
+    "keep_inside_prior": True,
+    "mask": r2omc.NoMask(),
+}
+AUTHORS = {
+    "authors": SCRIPT | {"keep_fraction": 0.1},
+    "authors, best 5%": SCRIPT | {"keep_fraction": 0.05},
+}
+QUICK_AUTHORS = {"authors": SCRIPT | {"num_seeds": 100, "keep_fraction": 0.1}}
 
 
 def band(count, level):
@@ -48,6 +67,22 @@ def is_covered(result):
     return bool(np.all((low <= shares) & (shares <= high)))
 
 
+def p_by_rank(ranks, num_draws):
+    """The paper's test: χ² with a bin for each rank."""
+    if not len(ranks):
+        return np.nan
+    return chisquare(np.bincount(ranks, minlength=num_draws + 1)).pvalue
+
+
+def widths(result):
+    """The median sd of each log rate, over the prior's. Ranks cannot see a vague one."""
+    if result.failed.all():
+        return np.full(len(NAMES), np.nan)
+    return (
+        np.median(np.log(result.draws[~result.failed]).std(axis=1), axis=0) / PRIOR_SD
+    )
+
+
 def overall_row(method, result, seconds, first, repeat):
     causes = [f"{common.cause(text)} ({count})" for text, count in result.messages]
     tally = f"{result.num_failed} failed, {result.num_doubtful} doubtful"
@@ -67,12 +102,16 @@ def overall_row(method, result, seconds, first, repeat):
 
 
 def parameter_rows(method, result):
-    shares = coverage(result, LEVELS)
+    shares, width = coverage(result, LEVELS), widths(result)
     for index, name in enumerate(NAMES):
         row = {
             "Method": method,
             "Parameter": name,
             "χ² p": f"{result.p_values[index]:.2g}",
+            "χ² p, a bin for each rank": (
+                f"{p_by_rank(result.ranks[:, index], result.num_draws):.2g}"
+            ),
+            "sd / prior sd": common.number(width[index], 3),
         }
         for level, share in zip(LEVELS, shares[:, index], strict=True):
             low, high = band(max(len(result.ranks), 1), level)
@@ -97,13 +136,14 @@ def draw(results):
 
 
 def main(argv=None):
-    parser = common.parser(__doc__)
+    parser = common.parser(__doc__, methods=common.WITH_AUTHORS)
     parser.add_argument("--repetitions", type=common.count, default=REPETITIONS)
     args = parser.parse_args(argv)
     repetitions = QUICK_REPETITIONS if args.quick else args.repetitions
     task = tasks.lotka_volterra()
     in_logs = {"distance": r2omc.SquaredEuclidean(summary=jnp.log)}
-    methods = common.pipelines(task, PAPER | in_logs, args.method)
+    authors = QUICK_AUTHORS if args.quick else AUTHORS
+    methods = common.pipelines(task, PAPER | in_logs, args.method, authors)
     if args.quick and "default" in methods:
         proposal = r2omc.TemperedProposal(QUICK_PARTICLES)
         methods["default"] = r2omc.R2OMC(task.simulator, task.prior, proposal=proposal)
@@ -112,9 +152,12 @@ def main(argv=None):
     observed = task.observe(key)[1]
     results, overall, by_parameter = {}, [], []
     for method, pipeline in tqdm(methods.items(), f"{repetitions} repetitions each"):
-        result, seconds = common.timed(
-            validation.calibrate, pipeline, key, num_repetitions=repetitions
-        )
+        sizes = {"num_repetitions": repetitions, "num_draws": NUM_DRAWS}
+        if settings := authors.get(method):  # Each kept optimum, once.
+            sizes["num_draws"] = round(
+                settings["num_seeds"] * settings["keep_fraction"]
+            )
+        result, seconds = common.timed(validation.calibrate, pipeline, key, **sizes)
         # A plain call compiles anew, which a quick run spares itself.
         calls = [
             np.nan if args.quick else common.timed(pipeline, observed)[1]
@@ -124,7 +167,9 @@ def main(argv=None):
         overall.append(overall_row(method, result, seconds, *calls))
         by_parameter += parameter_rows(method, result)
     notes = [
-        common.settings_note(PAPER | {"distance": "SquaredEuclidean(summary=jnp.log)"}),
+        common.settings_note(
+            PAPER | {"distance": "SquaredEuclidean(summary=jnp.log)"}, authors
+        ),
         f"{repetitions} repetitions; failed ones are counted, not ranked. Calibrated "
         f"posteriors stay inside all their ranges {1 - SIGNIFICANCE:.0%} of the time. "
         "The total includes compiling, and the calls are for one data set. The paper "

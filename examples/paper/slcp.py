@@ -5,8 +5,9 @@ from tqdm import tqdm
 
 from r2omc import tasks
 
-TARGETS = {"paper": 0.8, "default": 0.53}
-OBSERVATIONS = 2
+TARGETS = {"paper": 0.8, "authors": 0.8, "default": 0.55}
+OBSERVATIONS = 5
+DRAWS = 200  # A side, as in the authors' script.
 PAIRS = ((0, 1), (2, 3))  # The means, and the scales whose signs give four modes.
 LIMITS = (-3, 3)
 
@@ -23,6 +24,25 @@ PAPER = {
 }
 FEW_DRAWS = 2**14  # Enough for a single observation, and for a quick run.
 
+# The authors' script. It finds its boxes by a line search whose ε is the distance at
+# 0.1 from the optima. Its weights never read the boxes, so these just reach that far.
+SCRIPT = {
+    "num_seeds": 30_000,
+    "keep_fraction": 0.035,
+    "keep_inside_prior": True,
+    "learning_rate": 0.01,
+    "num_steps": 200,
+    "restart_every": 10,
+    "half_width": 0.1,
+    "num_draws": 4000,
+}
+# The script counts a mean square under 1, over two outputs. Their library is softer.
+COUNTS = {
+    "authors": {"weights": "hard count", "count_scale": 2.0},
+    "authors, soft count": {"weights": "soft count"},
+}
+QUICK_SCRIPT = {"num_seeds": 3000, "keep_fraction": 0.15, "num_draws": 1800}
+
 
 def by_observation(task, case, results):
     """What each observation allows by itself, and then what all of them allow."""
@@ -36,7 +56,7 @@ def by_observation(task, case, results):
 
     figure, panels = common.panels(len(PAIRS), len(columns), 2.4)
     for column, (title, method, draws) in zip(panels.T, columns, strict=True):
-        column[0].set_title(f"{title}: {method}")
+        column[0].set_title(f"{title}: {method}", fontsize="medium")
         for axes, pair in zip(column, PAIRS, strict=True):
             common.scatter(axes, reference, draws, method, pair)
             axes.set(xlim=LIMITS, ylim=LIMITS)
@@ -45,20 +65,25 @@ def by_observation(task, case, results):
 
 
 def main(argv=None):
-    parser = common.parser(__doc__, draws=common.DRAWS, sbibm=True)
+    parser = common.parser(
+        __doc__, draws=DRAWS, sbibm=True, methods=common.WITH_AUTHORS
+    )
     args = parser.parse_args(argv)
+    script = SCRIPT | (QUICK_SCRIPT if args.quick else {})
+    script["num_resampled"] = min(common.num_draws(args), script["num_draws"])
+    authors = {method: script | count for method, count in COUNTS.items()}
     settings = PAPER | {"num_draws": FEW_DRAWS} if args.quick else PAPER
     results = []
     for distractors in tqdm([False] if args.quick else [False, True], "SLCP"):
         task = tasks.slcp(distractors=distractors)
         cases = common.sbibm_cases(task, args, OBSERVATIONS)
         name = "SLCP, distractors" if distractors else "SLCP"
-        methods = common.pipelines(task, settings, args.method)
+        methods = common.pipelines(task, settings, args.method, authors)
         results += common.compare(name, methods, cases, TARGETS, args)
         if not distractors:
             figure = by_observation(task, cases[0], results)
     notes = [
-        common.settings_note(settings) + " The paper reports 0.7 to 0.8.",
+        common.settings_note(settings, authors) + " The paper reports 0.7 to 0.8.",
         common.source_note(args),
         common.c2st_note(args),
     ]

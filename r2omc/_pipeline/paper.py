@@ -132,6 +132,8 @@ def paper(
         **options: Any other argument of `R2OMC`, to replace a part.
     """
     check_range("learning_rate", learning_rate)
+    if count_scale is not None:
+        check_range("count_scale", count_scale)
     if restart_every is not None:
         check_count("restart_every", restart_every)
     if not isinstance(weights, str) or weights not in get_args(Weights):

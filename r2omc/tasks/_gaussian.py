@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import softmax
 
 from .._errors import SettingError, check_count
+from .._types import checks_arguments
 from ._task import Task
 from ._truncated import log_mass, truncated_normal
 
@@ -22,6 +23,7 @@ NOISE_SD = 0.2
 SHIFTS = (1.0, -1.0)
 
 
+@checks_arguments
 def gaussian(dim: int = 2, *, modes: int = 1, distractors: int = 0) -> Task:
     """y = θ + s + 0.2 u under θ ~ U(-3, 3), as a key-only simulator.
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import DataError, SettingError, check_count
+from .._types import checks_arguments
 from ._task import Task
 
 # The folder and the observation file of each task that sbibm has too.
@@ -33,6 +34,7 @@ class SbibmObservation(NamedTuple):
     reference: Float[Array, "draws dim"]
 
 
+@checks_arguments
 def read_sbibm(
     folder: str | os.PathLike, task: Task, number: int = 1
 ) -> SbibmObservation:

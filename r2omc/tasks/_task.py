@@ -10,7 +10,9 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._backend.promotion import standard_promotion
 from .._errors import DataError, check_count
+from .._types import checks_arguments
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class Task:
     sampler: Callable[[np.ndarray, np.random.Generator, int], np.ndarray]
     num_observations: int = 1
 
+    @standard_promotion
     def simulate(
         self, theta: Float[ArrayLike, "*theta"], key: PRNGKeyArray
     ) -> Float[Array, "*data"]:
@@ -46,6 +49,7 @@ class Task:
         keys = jr.split(key, self.num_observations)
         return jax.vmap(lambda each: self.simulator(theta, each))(keys)
 
+    @standard_promotion
     def observe(
         self, key: PRNGKeyArray
     ) -> tuple[Float[Array, "*theta"], Float[Array, "*data"]]:
@@ -54,6 +58,8 @@ class Task:
         theta = jnp.asarray(self.prior.sample(seed=prior_key))
         return theta, self.simulate(theta, data_key)
 
+    @checks_arguments
+    @standard_promotion
     def reference(
         self, observed: Float[ArrayLike, "*data"], key: PRNGKeyArray, count: int
     ) -> Float[Array, "draws *theta"]:
