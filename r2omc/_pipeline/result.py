@@ -33,7 +33,7 @@ def padded(population: Population, size: int) -> Population:
     """
     log_weights, count = population.log_weights, len(population.log_weights)
     index = where(log_weights > -jnp.inf, jnp.arange(count), log_weights.argmax())
-    index = jnp.resize(index, size)
+    index = jnp.resize(index, (size,))
     log_weights = jnp.pad(log_weights, (0, size - count), constant_values=-jnp.inf)
     parts = population.positions, population.words, population.hidden
     positions, words, hidden = take(parts, index)

@@ -7,8 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jax.tree_util import PyTreeDef
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, PyTreeDef
 
 from .._backend.execution import Execution
 from .._backend.keys import call_with_key, example_key
@@ -69,7 +68,7 @@ class Model(eqx.Module):
     is_discrete: bool = eqx.field(static=True)
     noise_size: int = eqx.field(static=True)
     output_shapes: tuple = eqx.field(static=True)
-    output_structure: PyTreeDef = eqx.field(static=True)
+    output_structure: PyTreeDef = eqx.field(static=True)  # pyright: ignore[reportInvalidTypeForm]
 
     @property
     def dim(self) -> int:
@@ -111,13 +110,12 @@ def _drawing_noise(
     with_noise: Staged,
     position: jax.ShapeDtypeStruct,
     noise: jax.ShapeDtypeStruct,
-    key: jax.ShapeDtypeStruct,
 ) -> Staged:
     def simulate(position: Position, key: PRNGKeyArray) -> Outputs:
         noise_key, key = jr.split(key) if with_noise.uses(2) else (key, key)
         return with_noise(position, jr.normal(noise_key, noise.shape), key)
 
-    return stage(simulate, position, key)
+    return stage(simulate, position, example_key())
 
 
 def build_model(
@@ -188,7 +186,7 @@ def build_model(
     captured = isinstance(prior, CapturedPrior)
     consistent = prior.is_consistent() if captured else is_consistent(prior)
     return Model(
-        simulate=_drawing_noise(staged, *examples) if noisy else staged,
+        simulate=_drawing_noise(staged, position, noise[0]) if noisy else staged,
         with_noise=staged if noisy else None,
         reading=Reading(outputs, position),
         constrain=stage(constrain, position),

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import ArrayLike, PyTree
 
@@ -101,7 +101,7 @@ def _is_real(value: object) -> bool:
     return jnp.issubdtype(getattr(value, "dtype", bool), jnp.inexact)
 
 
-def as_type(value: ArrayLike, aval: jax.core.ShapedArray) -> ArrayLike:
+def as_type(value: ArrayLike, aval: ShapedArray) -> ArrayLike:
     same = getattr(value, "dtype", None) == aval.dtype
     return value if same else jnp.asarray(value, aval.dtype)
 
@@ -121,7 +121,7 @@ class _Hoisting(AbstractRule):
         return closes or any(map(self.touches, inner))
 
 
-def _snapshot(value: ArrayLike, aval: jax.core.ShapedArray) -> ArrayLike:
+def _snapshot(value: ArrayLike, aval: ShapedArray) -> ArrayLike:
     """A NumPy array may be changed in place later."""
     return value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
 

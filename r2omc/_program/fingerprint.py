@@ -7,6 +7,7 @@ import hashlib
 from collections.abc import Hashable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
@@ -71,7 +72,7 @@ def _describe(value: object, seen: dict) -> Hashable:
     if isinstance(value, Tracer):
         return _Same(value)
     if isinstance(value, jax.Array | np.ndarray | np.generic):
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+        if jnp.issubdtype(value.dtype, jax.dtypes.extended):
             return _Same(value)
         digest = hashlib.blake2b(np.asarray(value).tobytes()).digest()
         return value.shape, value.dtype, digest

@@ -127,7 +127,7 @@ def _of_moving(equation: JaxprEqn, inputs: list, moves: list[bool]) -> Callable:
 
 
 def _zeros(like: SymbolicZero) -> ArrayLike:
-    return np.zeros(like.shape, primal_dtype_to_tangent_dtype(like.dtype))
+    return np.zeros(like.shape, primal_dtype_to_tangent_dtype(like.dtype))  # pyright: ignore[reportCallIssue, reportArgumentType]
 
 
 def _with_jvp(rule: _Lenient, equation: JaxprEqn) -> Callable:

@@ -14,8 +14,7 @@ import equinox as eqx
 import jax
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
-from jax.tree_util import PyTreeDef
-from jaxtyping import PyTree
+from jaxtyping import PyTree, PyTreeDef
 
 _ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atanh broadcast_in_dim cbrt clamp
@@ -43,7 +42,7 @@ class _Program:
     arguments: list[list[_Slot]]
     steps: list[_Step]
     results: list
-    structure: PyTreeDef
+    structure: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
 
 
 def bind(equation: JaxprEqn, inputs: list) -> list:

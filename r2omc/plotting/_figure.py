@@ -97,9 +97,9 @@ def _matches(names: tuple[str, ...], wanted: object) -> list[int]:
     if isinstance(wanted, str):
         inside = (f"{wanted}[", f"{wanted}.")
         return [i for i, x in enumerate(names) if x == wanted or x.startswith(inside)]
-    whole = isinstance(wanted, numbers.Integral) and not isinstance(wanted, bool)
-    valid = whole and -len(names) <= int(wanted) < len(names)
-    return [int(wanted) % len(names)] if valid else []
+    if not isinstance(wanted, numbers.Integral) or isinstance(wanted, bool):
+        return []
+    return [int(wanted) % len(names)] if -len(names) <= int(wanted) < len(names) else []
 
 
 def choose(
@@ -109,9 +109,10 @@ def choose(
     if parameters is None:
         note = f"The first {most} of {len(names):,} parameters"
         return list(range(len(names)))[:most], note if len(names) > most else ""
-    several = np.iterable(parameters) and not isinstance(parameters, str)
+    if isinstance(parameters, str) or not np.iterable(parameters):
+        parameters = [parameters]
     chosen = []
-    for wanted in list(parameters) if several else [parameters]:
+    for wanted in parameters:
         if not (found := _matches(names, wanted)):
             raise SettingError(
                 f"There is no parameter {wanted!r}. Give indices below {len(names)}, "

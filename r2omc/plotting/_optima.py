@@ -164,6 +164,7 @@ def _colours(figure: Figure, axes: Axes, count: int) -> list:
 
 def _draw_regions(axes: Axes, found: _FirstPass, colours: list, flat: bool) -> int:
     """Returns how many were drawn. With one parameter they are `flat` intervals."""
+    assert found.draws is not None
     by_seed = dict(zip(found.outlined, found.draws, strict=True))
     by_seed = {seed: draws for seed, draws in by_seed.items() if found.kept[seed]}
     for seed, draws in by_seed.items():
