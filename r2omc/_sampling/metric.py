@@ -40,7 +40,7 @@ class Metric(eqx.Module):
         directions = jr.normal(key, (size, rank)) / size**0.5
         return cls(jnp.ones(size), directions, jnp.zeros(rank))
 
-    def _shrunk(self, vectors: _Vectors, power: float) -> _Vectors:
+    def _shrunk(self, vectors: _Vectors, power: int) -> _Vectors:
         """Bring the stiff directions level with the softest one that is tracked."""
         ratios = finite_or(self.stiffness[-1] / self.stiffness, 1)
         factors = jnp.maximum(jnp.sqrt(ratios), _MOST_SHRINKING) ** power
