@@ -1,0 +1,69 @@
+"""How a bound on the simulations is spent."""
+
+import dataclasses
+
+from .._errors import SettingError
+from .._problem import pilot
+from .._problem.problem import Problem
+
+BLOCK = (
+    1024  # Simulations made at a time. Every amount below is a whole number of them.
+)
+MOST_COLUMNS = 512
+LEAST = 30_000  # Less leaves under ten thousand simulations for the last network.
+_DEFAULT = 2**20
+_EARLIER = pilot.RUNS + 4096  # The mask's runs, and the most that rough optima take.
+_STORED = 2**25  # Values kept at once: 128 MB.
+_SCOUTING, _SCOUTING_SHARE = 2**14, 20
+_FIRST, _FIRST_SHARE = 2**16, 8
+_DATA_SETS, _HELD_OUT_SHARE = 2048, 4
+
+
+def _blocks(count: int) -> int:
+    return max(count // BLOCK, 1) * BLOCK
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """Numbers of simulations.
+
+    Attributes:
+        training: For all rounds together.
+        scouting: For each round that only looks for the posterior.
+        first: For the first round that stays there. Each later one doubles the pool.
+        capacity: The largest pool.
+        data_sets: Held-out data sets, each as large as the observed one.
+        held_out: The simulations for those.
+    """
+
+    training: int
+    scouting: int
+    first: int
+    capacity: int
+    data_sets: int
+    held_out: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Budget":
+        bound = problem.model.execution.max_simulations or _DEFAULT
+        if bound < LEAST:
+            raise SettingError(
+                f"This simulator's likelihood must be learned from simulations, and "
+                f"max_simulations={bound:,} is too few for that. Allow at least "
+                f"{LEAST:,}, and some 300,000 for a close answer."
+            )
+        total, count = bound - _EARLIER, problem.num_observations
+        width = min(problem.width, MOST_COLUMNS) + problem.model.dim
+        room = _blocks(min(_STORED // width, total))
+        allowed = _blocks(min(total // _HELD_OUT_SHARE, room))
+        data_sets = min(_DATA_SETS, allowed // count)
+        held_out = -(-data_sets * count // BLOCK) * BLOCK
+        training = _blocks(total - held_out)
+        return cls(
+            training=training,
+            scouting=_blocks(min(_SCOUTING, training // _SCOUTING_SHARE, room)),
+            first=_blocks(min(_FIRST, training // _FIRST_SHARE, room // 2)),
+            capacity=min(room, training),
+            data_sets=data_sets,
+            held_out=held_out,
+        )

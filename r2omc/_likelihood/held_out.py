@@ -1,0 +1,172 @@
+"""Checks of a learned likelihood, on data sets simulated near its posterior.
+
+Each data set weighs the positions of all of them. If the likelihood is right, its own
+position is a draw from those weights, however the positions were chosen.
+"""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._numerics.selecting import take, where
+from .._numerics.statistics import finite_or
+from .._types import Count, Flag, Positions, Scalar
+from . import focus
+from .budget import BLOCK
+from .critic import Critic, newton_step, newton_sums
+from .features import Data, Features, has_failed
+from .rounds import State
+from .surrogate import Surrogate
+
+Chosen = Bool[Array, " sets"]
+Scores = Float[Array, "sets+1 sets"]  # The last row is for the observed data.
+
+_NEAR_SHARE = 0.8  # Of the positions. The rest are in the tails of their mixture.
+_ALIKE_SHARE = 0.25  # Of the data sets: those most like the observed one.
+_LEVELS = 19  # At which the ranks' distribution function is read.
+_CHANCE = 1.2  # Over √sets: the distance that chance gives one marginal in nine.
+_MARGIN = 0.25  # Of the way from a typical simulation to the most unusual one.
+_OUT_OF_REACH = 20.0  # In units of the range of all simulated values.
+_SETS_PER_TERM = (
+    64  # A correction with more terms would add more noise than it removes.
+)
+_NEWTON_STEPS = 3
+
+
+class Findings(eqx.Module):
+    """Errors are Kolmogorov-Smirnov distances.
+
+    Attributes:
+        rank_error: Of the true positions' ranks from uniform, less the share of chance.
+        change: Between the posteriors of the last two rounds.
+        usual_change: The same, for a typical data set like the observed one.
+        unusual: Whether the observed data stand out from all the simulated ones.
+    """
+
+    rank_error: Scalar
+    change: Scalar
+    usual_change: Scalar
+    unusual: Flag
+
+
+def _highest(values: Float[Array, " sets"], share: float) -> Chosen:
+    """By counting, which compiles sooner than a sort."""
+    return (values > values[:, None]).sum(axis=1) < share * len(values)
+
+
+def _summaries(
+    data: Data, state: State, critics: Critic, sets: int
+) -> tuple[Array, Array, Array]:
+    """Summed statistics, mean features and the largest one; the observed data go last."""
+    count, made = len(data.observed), data.seen.any(axis=1, keepdims=True)
+
+    def one(runs: Array) -> tuple[Array, Array, Array]:
+        features = state.learned.outputs(runs, data.seen)
+        sound = made & ~has_failed(runs, data.seen)[:, None]
+        statistics = jax.vmap(lambda critic: critic.statistics(features))(critics)
+        total = where(made, statistics, 0).sum(axis=1)
+        return total, features.mean(axis=0, where=sound), jnp.abs(features).max()
+
+    # Padding, unlike a remainder, does not compile the networks a second time.
+    size = max(BLOCK // count, 1)
+    copies = jnp.broadcast_to(data.observed, (size - sets % size, *data.observed.shape))
+    runs = state.pool.runs[: sets * count].reshape(sets, *data.observed.shape)
+    found = jax.lax.map(one, jnp.concatenate([runs, copies]), batch_size=size)
+    return take(found, slice(sets + 1))
+
+
+def _correction(
+    scores: Scores, basis: Features, near: Chosen
+) -> Float[Array, " terms"]:
+    """The multiples of `basis` that, added to the scores, leave them with no bias.
+
+    The bias of one observation's likelihood is too small to train away, but adds up.
+    """
+    basis -= basis.mean(axis=0, where=near[:, None])
+
+    def improve(_: Count, terms: Array) -> Array:
+        chances = jax.nn.softmax(scores[:-1] + basis @ terms, axis=1) * near[:, None]
+        return terms + newton_step(*newton_sums(chances, basis))
+
+    return jax.lax.fori_loop(0, _NEWTON_STEPS, improve, jnp.zeros(basis.shape[1]))
+
+
+def _rank_error(
+    chances: Array,
+    axes: Positions,
+    groups: Bool[Array, "groups sets"],
+    key: PRNGKeyArray,
+) -> Scalar:
+    def rank(item: tuple[Array, Array]) -> Array:
+        values, tie = item
+        steps = where(values == values[:, None], tie[:, None], values < values[:, None])
+        return (chances * steps).sum(axis=1)
+
+    ranks = jax.lax.map(rank, (axes.T, jr.uniform(key, axes.T.shape))).T
+    levels, counts = jnp.linspace(0.05, 0.95, _LEVELS), groups.sum(axis=1, dtype=float)
+    below = (ranks[:, :, None] < levels).astype(float)
+    shares = jnp.tensordot(groups / counts[:, None], below, 1)
+    errors = jnp.abs(shares - levels).max(axis=(1, 2)) - _CHANCE / jnp.sqrt(counts)
+    return finite_or(errors.max(), 1)
+
+
+def _is_unusual(means: Array, largest: Array, near: Chosen) -> Flag:
+    """Whether the last row is clearly farther out than all the others that are `near`."""
+    sound = jnp.isfinite(means).all(axis=1) & jnp.append(near, True)
+    others = sound.at[-1].set(False)[:, None]
+    centred = means - means.mean(axis=0, where=others)
+    # The observed row counts here, or a value that never varied would divide by zero.
+    scores = finite_or(centred**2 / (centred**2).mean(axis=0, where=sound[:, None]), 0)
+    sizes = jnp.sqrt(
+        jnp.stack([scores.mean(axis=1), scores.max(axis=1), largest], axis=1)
+    )
+    most = sizes.max(axis=0, where=others, initial=0)
+    return (
+        sizes[-1] > most + _MARGIN * (most - sizes.mean(axis=0, where=others))
+    ).any()
+
+
+def is_out_of_reach(data: Data, state: State) -> Flag:
+    least, most = state.pool.limits
+    gaps = jnp.maximum(least - data.observed, data.observed - most)
+    return (data.seen & (gaps > _OUT_OF_REACH * (most - least))).any()
+
+
+def check(
+    data: Data, state: State, sets: int, key: PRNGKeyArray
+) -> tuple[Surrogate, Findings]:
+    """The likelihood, corrected for the bias that many observations show, and its errors."""
+    surrogate, count = state.learned.surrogate, len(data.observed)
+    pair = surrogate.critic, state.learned.earlier
+    critics = jax.tree.map(lambda *both: jnp.stack(both), *pair)
+    positions = state.pool.positions[: sets * count : count]
+    features, dim = surrogate.features(positions), positions.shape[1]
+    statistics, means, largest = _summaries(data, state, critics, sets)
+    parameters = jax.vmap(lambda critic: critic.parameters(features))(critics)
+    scores = statistics.swapaxes(0, 1) @ parameters.mT
+    near = _highest(scores[0, -1], _NEAR_SHARE)
+    scores = where(near, scores, -jnp.inf)
+
+    if count > 1:
+        curved = sets >= _SETS_PER_TERM * features.shape[1]
+        basis = features if curved else features[:, :dim]
+        terms = jax.vmap(_correction, (0, None, None))(scores, basis, near)
+        scores += (terms @ basis.T)[:, None]
+        critic = surrogate.critic.tilted(terms[0] / surrogate.statistics[-1])
+        surrogate = replace(surrogate, critic=critic)
+
+    chances, earlier = jax.nn.softmax(scores, axis=2)
+    likeness = where(near, jnp.sqrt(chances[:-1]) @ jnp.sqrt(chances[-1]), -1)
+    alike = _highest(likeness, _ALIKE_SHARE)
+    axes = jnp.hstack([positions, features[:, 1:dim]])
+    changes = focus.distances(axes, chances[-1], chances - earlier)
+    return surrogate, Findings(
+        rank_error=_rank_error(chances[:-1], axes, jnp.stack([near, alike]), key),
+        change=changes[-1],
+        usual_change=changes[:-1].mean(where=alike),
+        unusual=_is_unusual(means, largest, near),
+    )

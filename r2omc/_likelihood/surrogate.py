@@ -1,0 +1,79 @@
+"""The learned likelihood of the observations, held to where there were simulations."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._sampling.mixture import Mixture
+from .._types import LogWeights, Positions, Scalar
+from . import focus
+from .critic import Critic, Statistics
+from .features import PositionFeatures
+
+_THIN = 3.0  # In nats below the least well simulated part of the widened posterior.
+_OUTSKIRTS = (
+    0.5  # That part is a soft minimum at this temperature, so no outlier sets it.
+)
+_PRIOR_MARGIN = 4.0  # In nats: how far one round goes into the prior's tails.
+
+
+class Reach(eqx.Module):
+    """Where a round simulates.
+
+    Attributes:
+        least_ratio: Where the mixture's log density over the prior's is below this, there
+            are too few simulations to trust a network.
+        least_density: Several observations multiply the errors, so they also need the
+            mixture's own log density to reach this.
+        least_log_prior: The simulator is not run below this, where it may never halt.
+    """
+
+    mixture: Mixture
+    least_ratio: Scalar
+    least_density: Scalar
+    least_log_prior: Scalar
+
+    @classmethod
+    def of(
+        cls, mixture: Mixture, points: Positions, log_prior: LogWeights, known: Scalar
+    ) -> "Reach":
+        """`known` is a log prior density down to which the simulator has been run."""
+        usable = jnp.isfinite(log_prior)
+        density = focus.log_density(mixture, points)
+        ratios = density - log_prior
+        least = ratios.min(where=usable, initial=jnp.inf)
+        soft = jnp.exp((least - ratios) * _OUTSKIRTS).mean(where=usable)
+        lowest = log_prior.min(where=usable, initial=jnp.inf)
+        least_ratio = least - jnp.log(soft) / _OUTSKIRTS - _THIN
+        least_log_prior = jnp.minimum(lowest, known) - _PRIOR_MARGIN
+        return cls(mixture, least_ratio, density.min(), least_log_prior)
+
+    def log_trust(
+        self, positions: Positions, log_prior: LogWeights, observations: Scalar
+    ) -> LogWeights:
+        """Zero within reach, and falling away beyond it."""
+        density = focus.log_density(self.mixture, positions)
+        thin = jnp.minimum(density - log_prior - self.least_ratio, 0)
+        thin += jnp.minimum(log_prior - self.least_log_prior, 0)
+        sparse = jnp.minimum(density - self.least_density, 0)
+        return observations * thin + (observations - 1) * sparse
+
+
+class Surrogate(eqx.Module):
+    """The log likelihood up to a constant.
+
+    Attributes:
+        statistics: Summed over the observations. The last is their number.
+    """
+
+    critic: Critic
+    features: PositionFeatures
+    statistics: Float[Array, " statistics"]
+    reach: Reach
+
+    def parameters(self, positions: Positions) -> Statistics:
+        return self.critic.parameters(self.features(positions))
+
+    def __call__(self, positions: Positions, log_prior: LogWeights) -> LogWeights:
+        trust = self.reach.log_trust(positions, log_prior, self.statistics[-1])
+        return self.parameters(positions) @ self.statistics + trust
