@@ -100,8 +100,16 @@ class Family(abc.ABC):
         valid, safe = self._checked(*given)
         if self.discrete:
             low, high = jnp.ceil(low) - 1, jnp.floor(high)
-        below_low, above_low = self._tails(low, *safe)
-        below_high, above_high = self._tails(high, *safe)
+        if safe:
+            # Tails with parameters are long to compile, so both bounds share one call.
+            bounds = jnp.stack(jnp.broadcast_arrays(low, high, *safe)[:2])
+            (below_low, below_high), (above_low, above_high) = self._tails(
+                bounds, *safe
+            )
+        else:
+            (below_low, above_low), (below_high, above_high) = map(
+                self._tails, (low, high)
+            )
         # The difference is taken in the smaller tail, where it loses least.
         left = below_high < above_low
         whole = jnp.where(left, below_high, above_low)
@@ -111,11 +119,12 @@ class Family(abc.ABC):
         narrow = some & (gap > -_NARROW)
         if self.discrete:
             narrow = some & ((gap >= 0) | (high - low == 1))
-        wide = whole + log1mexp(jnp.where(narrow, -1, gap))
-        low, high = jnp.where(narrow, low, 0), jnp.where(narrow, high, 1)
+        wide = whole + log1mexp(jnp.minimum(gap, -(jnp.finfo(gap.dtype).eps ** 2)))
+        bounded = (low < high) & jnp.isfinite(high - low)
+        low, high = jnp.where(bounded, low, 0), jnp.where(bounded, high, 1)
         middle = high if self.discrete else (low + high) / 2
         direct = self.log_prob(middle, *safe) + jnp.log(high - low)
-        return jnp.where(narrow, direct, jnp.where(some, wide, -jnp.inf))
+        return jnp.where(narrow & bounded, direct, jnp.where(some, wide, -jnp.inf))
 
     def from_normal(self, u: ArrayLike, *params: ArrayLike) -> Pair:
         """A smooth increasing map of a standard normal, for a continuous family.

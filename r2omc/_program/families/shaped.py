@@ -64,7 +64,8 @@ class LogGamma(Family):
         below, above = log_gamma_tails(a, jnp.exp(kept))
         faint = x < _FAINT
         below = below + jnp.where(faint, a * (x - kept), 0)
-        return below, jnp.where(faint, log1mexp(jnp.where(faint, below, -1)), above)
+        rest = log1mexp(jnp.minimum(below, -jnp.finfo(x.dtype).eps))
+        return below, jnp.where(faint, rest, above)
 
     def _from_normal(self, u: Array, a: Array) -> Mapped:
         t, slope = _bend((u - _lag(1 / (a + _DAMPING), 0.0)) / jnp.sqrt(a))
@@ -181,24 +182,24 @@ class Student(Family):
         return self._log_peak(df) - (df + 1) / 2 * spread
 
     def _log_tails(self, x: Array, df: Array) -> Pair:
-        central = jnp.abs(x) < jnp.finfo(x.dtype).eps ** 0.5
-        z = jnp.where(central, 1, x) / jnp.sqrt(df)
+        join = jnp.finfo(x.dtype).eps ** 0.5
+        z = jnp.maximum(jnp.abs(x), join / 2) / jnp.sqrt(df)
         norm = jnp.hypot(1, z)
         near = jnp.maximum(norm**-2, jnp.finfo(x.dtype).tiny ** 0.5)
         both = log_beta_tails(df / 2, jnp.full_like(df, 0.5), near, (z / norm) ** 2)[0]
         both = both + df / 2 * jnp.where(
             near > norm**-2, -2 * jnp.log(norm) - jnp.log(near), 0
         )
-        inner = jnp.where(central, jnp.where(x < 0, x, -x), 0)
+        inner = jnp.maximum(jnp.where(x < 0, x, -x), -2 * join)
         line = jnp.log1p(2 * inner * jnp.exp(self._log_peak(df)))
-        tail = jnp.where(central, line, both) - jnp.log(2)
+        tail = jnp.where(jnp.abs(x) < join, line, both) - jnp.log(2)
         rest = jnp.log1p(-jnp.exp(tail))
         return jnp.where(x < 0, tail, rest), jnp.where(x < 0, rest, tail)
 
     def _from_normal(self, u: Array, df: Array) -> Mapped:
         # x² = df expm1(v), and `stretch` is log(-expm1(-v) / v).
         v = u * u / df
-        large = jnp.where(v < _SMALL, 1, v)
+        large = jnp.maximum(v, _SMALL / 2)
         exact = jnp.log(-jnp.expm1(-large) / large)
         stretch = jnp.where(v < _SMALL, v * (v / 24 - 0.5), exact)
         log_weight = self._log_peak(df) + HALF_LOG_TAU - stretch / 2

@@ -2,6 +2,9 @@
 
 Densities use Loader's saddle-point form, in which no large terms cancel. JAX's incomplete
 beta and gamma functions underflow, and the first has no derivative in its shapes.
+
+XLA can round one test differently in two places. So where two formulas meet, each is kept
+right some way past the join, and only the final choice reads the test.
 """
 
 import functools
@@ -26,11 +29,9 @@ _MOST_TERMS = 10_000
 
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x < 0."""
-    near = x > -math.log(2)
+    near, far = jnp.maximum(x, -1), jnp.minimum(x, -0.5)
     return jnp.where(
-        near,
-        jnp.log(-jnp.expm1(jnp.where(near, x, -1))),
-        jnp.log1p(-jnp.exp(jnp.where(near, -1, x))),
+        x > -math.log(2), jnp.log(-jnp.expm1(near)), jnp.log1p(-jnp.exp(far))
     )
 
 
@@ -41,12 +42,14 @@ def _polynomial(coefficients: tuple | list, x: Array) -> Array:
 def stirling_error(x: Array) -> Array:
     """log x! less Stirling's approximation of it, for x > 0."""
     shift = _STIRLING_FROM * (3 if x.dtype.itemsize == 8 else 1)
-    small = x < shift
-    z, low = jnp.where(small, x + shift, x), jnp.where(small, x, 1)
-    series = _polynomial(_STIRLING, (1 / z) ** 2) / z
+    high, low = jnp.maximum(x, shift / 2), jnp.minimum(x, 2 * shift)
+
+    def series(z: Array) -> Array:
+        return _polynomial(_STIRLING, (1 / z) ** 2) / z
+
     ratio = math.prod((low + k) / (low + shift) for k in range(1, shift))
     back = (low + 0.5) * jnp.log1p(shift / low) - shift - jnp.log(ratio)
-    return series + jnp.where(small, back, 0)
+    return jnp.where(x < shift, series(low + shift) + back, series(high))
 
 
 def deviance(x: Array, mean: Array) -> Array:
@@ -55,10 +58,9 @@ def deviance(x: Array, mean: Array) -> Array:
     terms = [1 / (2 * k + 3) for k in range(_CLOSE_TERMS.get(v.dtype.itemsize, 3))]
     series = (x - mean) * v + 2 * x * v**3 * _polynomial(terms, v * v)
     # The ratio itself can overflow, but is the more accurate.
+    ratio = x / jnp.clip(mean, x * _CLOSE**4, x / _CLOSE**4)
     mild = jnp.abs(v) < 1 - _CLOSE**2
-    top, bottom = jnp.where(mild, 1, x), jnp.where(mild, 1, mean)
-    ratio = jnp.where(mild, x, 1) / jnp.where(mild, mean, 1)
-    log_ratio = jnp.log(ratio * top) - jnp.log(bottom)
+    log_ratio = jnp.where(mild, jnp.log(ratio), jnp.log(x) - jnp.log(mean))
     return jnp.where(jnp.abs(v) < _CLOSE, series, x * log_ratio + mean - x)
 
 

@@ -99,8 +99,8 @@ class Gumbel(Family):
 
     def _from_normal(self, u: Array) -> Mapped:
         below, above = _NORMAL._log_tails(u)
-        far = above < -_FAR
-        return -jnp.where(far, above, jnp.log(-jnp.where(far, -1, below))), 0.0
+        near = jnp.log(jnp.maximum(-below, math.exp(-1.5 * _FAR)))
+        return -jnp.where(above < -_FAR, above, near), 0.0
 
     def sample(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return jr.gumbel(key, shape)
@@ -161,12 +161,12 @@ class Cauchy(Family):
 
 def _lower_quantile(log_p: Array) -> Array:
     """The normal quantile of exp(log_p), also where that underflows."""
-    far = log_p < -_FAR
-    target = jnp.where(far, log_p, -_FAR)
+    target = jnp.minimum(log_p, -_FAR / 2)
     x = -jnp.sqrt(-2 * target - jnp.log(-4 * math.pi * target))
     for _ in range(_QUANTILE_STEPS):
         x = x + (log_ndtr(x) - target) / (x + 1 / x)
-    return jnp.where(far, x, ndtri(jnp.exp(jnp.where(far, -1, log_p))))
+    near = ndtri(jnp.exp(jnp.maximum(log_p, -1.5 * _FAR)))
+    return jnp.where(log_p < -_FAR, x, near)
 
 
 class TruncatedNormal(Family):
