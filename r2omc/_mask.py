@@ -134,7 +134,9 @@ class GradientMask(AbstractMask):
     def __call__(self, pilot: Pilot, key: PRNGKeyArray) -> OutputMask:
         sensitivity = self.sensitivity(pilot, key)
         default = jnp.finfo(sensitivity.dtype).eps
-        return sensitivity > (default if self.threshold is None else self.threshold)
+        keep = sensitivity > (default if self.threshold is None else self.threshold)
+        # An output may depend on a whole number, which no gradient shows.
+        return keep | pilot.responds() if pilot.model.is_discrete else keep
 
 
 def _flat_mask(keep: Any) -> Array:

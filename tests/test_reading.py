@@ -20,7 +20,7 @@ from r2omc._reading import events
 PRIOR = r2omc.TruncatedNormal(
     jnp.array([0.5, 1.0]), 0.3, jnp.array([0.1, 0.5]), jnp.array([0.9, 1.5])
 )
-THETAS = np.array([[0.3, 0.8], [0.7, 1.4]])
+THETAS = np.array([[0.35, 0.8], [0.7, 1.4]])
 
 
 def pipeline_of(simulate, **options):
@@ -180,10 +180,8 @@ def test_the_explanation_gives_each_output_its_draw_and_line():
         keys = jr.split(key, 3)
         dose = jr.uniform(keys[0])
         effect = b * jr.laplace(keys[1])
-        return {
-            "dose": dose,
-            "cases": jr.poisson(keys[2], jnp.exp(a * dose + effect), (3,)),
-        }
+        cases = jr.poisson(keys[2], jnp.exp(a * dose + effect), (3,))
+        return {"dose": dose, "cases": cases}
 
     line = simulate.__code__.co_firstlineno
     assert pipeline_of(simulate).explain().splitlines()[1:] == [

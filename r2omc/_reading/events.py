@@ -84,6 +84,12 @@ class Event:
     def given(self, condition: Switch) -> "Event":
         return self.but(possible=both(self.possible, condition))
 
+    def except_where(self, condition: Array) -> "Event":
+        """Harmless values take the place of these, which may have no inverse."""
+        low = where(condition, SAFE, self.low)
+        high = low if self.point is True else where(condition, SAFE, self.high)
+        return self.but(low=low, high=high)
+
     def between(self, low: Any, high: Any) -> "Event":
         """An interval in this event's place."""
         return self.but(low=low, high=high, point=False, log_slope=0.0)

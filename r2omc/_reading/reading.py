@@ -151,7 +151,9 @@ def _cost(recipe: Recipe, fused: bool) -> int:
         return 1
     if method == Likelihood.PARTICLE_FILTER:
         return 5 if fused else 2
-    return 3 if recipe.noise_size else 4
+    if recipe.noise_size:
+        return 3
+    return 6 if any(node.kind == "loop" for node in recipe.plan.hidden) else 4
 
 
 @dataclass(eq=False, repr=False)

@@ -118,9 +118,8 @@ def _scaled(event: Event, by: Array) -> Event:
 
 def _switched_off(event: Event, by: Array) -> Event:
     """An observed zero is then the point mass, and not a value of the density."""
-    return _scaled(event, by).given(
-        (by == 0) | ~choose(event.point, event.low == 0, False)
-    )
+    at_zero = jnp.asarray(choose(event.point, event.low == 0, False))
+    return _scaled(event, by).given((by == 0) | ~at_zero).except_where(at_zero)
 
 
 def _exponent(event: Event, base: Array) -> Event:
