@@ -1,13 +1,18 @@
 """Settings that make the tests quick and repeatable."""
 
+import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 import hypothesis
 
 # The tests are mostly compilation, so they trade run time for it. XLA aborts on a flag
 # that it does not know.
-flags = ["--xla_backend_optimization_level=0"]
+flags = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 if version("jaxlib").startswith("0.10."):
     flags += ["--xla_cpu_use_fusion_emitters=false"]
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
@@ -18,7 +23,16 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
+# A trace leaves many objects that live on, and searching them is a sixth of its time.
+gc.set_threshold(200_000, 50, 1000)
+
 
 def pytest_configure(config):
+    import jaxtyping
+
+    # Shapes are checked at run time. The code that works on graphs has none to check.
+    parts = (path.stem for path in (Path(__file__).parents[1] / "r2omc").iterdir())
+    checked = [f"r2omc.{x}" for x in parts if x not in ("_program", "_reading")]
+    jaxtyping.install_import_hook(checked, "beartype.beartype")
     # Not in pyproject.toml, where it would import r2omc before its types are hooked.
     config.addinivalue_line("filterwarnings", "error::r2omc.InferenceWarning")

@@ -93,7 +93,9 @@ class TracedLikelihood(AbstractTemperedWeighter):
         values = tuning.recipe.values(problem.model.reading.inputs(position))
         most = (self.max_draws or _MOST_DRAWS) if tuning.differentiable else None
 
-        def one(observed: Array, used: Array, key: Array, hidden: Array) -> Score:
+        def one(
+            observed: Array, used: Array | None, key: Array, hidden: Array | None
+        ) -> Score:
             data = Data(observed, True if used is None else used, problem.mask)
             effort = Effort(key, tuning.draws, most)
             return tuning.recipe.score(values, data, effort, hidden)

@@ -94,7 +94,11 @@ def _select(walk: Walk, node: Node, query: Query) -> Route:
             if k in hits:
                 ways = [Case(possible=both(event.possible, hits[k]))]
             else:
-                rest = event if on_mass is False else event.given(~on_mass).except_where(on_mass)
+                rest = (
+                    event
+                    if on_mass is False
+                    else event.given(~on_mass).except_where(on_mass)
+                )
                 ways = routes[k].cases(values, rest)
             if decider is None:
                 taken = [Case(possible=real(values, switch) == k)]
