@@ -17,6 +17,7 @@ LogDensity = Callable[[Float[Array, " joint"]], Scalar]
 
 _ACCEPTANCE = 0.8  # Above the optimum for a normal, since curvature varies.
 _DIVERGENCE_COST = 4.0  # A divergence counts as this many more refusals.
+_RUNAWAY_ENERGY = 1000.0  # The customary threshold for a divergence.
 _STEP_JITTER = (0.5, 1.3)  # Short steps reach narrow places, and variety breaks cycles.
 _DURATIONS = (1.5, 100.0)  # In standard deviations. The least is a quarter of a period.
 _MAX_LEAPS = 256
@@ -48,12 +49,15 @@ class Flight(eqx.Module):
     """What a trajectory did.
 
     Attributes:
+        blocked: Whether it ended, at an ordinary speed, where the density is zero. That is
+            a hard edge, and no fault of the step.
         travel: From its start to its end.
         pace: The rate at which `travel` grows with the log of the duration.
     """
 
     acceptance: Float[Array, " *chains"]
     divergent: Bool[Array, " *chains"]
+    blocked: Bool[Array, " *chains"]
     travel: Float[Array, "*chains joint"]
     pace: Float[Array, "*chains joint"]
 
@@ -81,7 +85,10 @@ def _fly(
     gradient = metric.from_round(state.logdensity_grad)
     new = Chains(chain.positions + travel, state.logdensity, gradient)
     pace = -metric.step(info.proposal.momentum) * step_size * leaps
-    flight = Flight(info.acceptance_rate, info.is_divergent, travel, pace)
+    calm = (info.proposal.momentum**2).sum() < len(travel) + _RUNAWAY_ENERGY
+    blocked = calm & (info.proposal.logdensity == -jnp.inf)
+    divergent = info.is_divergent & ~blocked
+    flight = Flight(info.acceptance_rate, divergent, blocked, travel, pace)
     return select(info.is_accepted, new, chain), flight
 
 
@@ -130,8 +137,9 @@ class Tuning(eqx.Module):
         self, chains: Chains, flight: Flight, dim: int, arrived: Flag
     ) -> "Tuning":
         """Until they arrive, each chain has its own step, so none is stuck on a cliff."""
-        own = flight.acceptance - _ACCEPTANCE - flight.divergent
-        shared = flight.acceptance - _ACCEPTANCE - _DIVERGENCE_COST * flight.divergent
+        surplus = where(flight.blocked, 0, flight.acceptance - _ACCEPTANCE)
+        own = surplus - flight.divergent
+        shared = surplus - _DIVERGENCE_COST * flight.divergent
         shared = typical(self.step_sizes) * jnp.exp(_SHARED_STEP_RATE * shared.mean())
         step_sizes = where(arrived, shared, self.step_sizes * jnp.exp(own))
 
