@@ -23,13 +23,14 @@ _FEWEST_BATCHES, _LARGEST_BATCH = 32, 16
 _NEGLECTED = (
     1.5  # A log weight this far above the mean holds a particle for some moves.
 )
+_MOST_EMPHASIS = 2.0  # In nats. More would leave few particles to fit the bulk.
 _FALSE_ALARMS = 0.1  # Bounds the chance that a settled population seems to drift.
 
 
 def _features(deviations: _Rows) -> Float[Array, "features particles"]:
     """Place and spread, on a scale that heavy tails cannot dominate."""
     size = jnp.log1p(jnp.abs(deviations))
-    return jnp.concatenate([jnp.sign(deviations) * size, size])
+    return jnp.concatenate([jnp.sign(deviations) * size, size**2])
 
 
 def _centred(rows: _Rows) -> _Rows:
@@ -105,6 +106,15 @@ def influx(before: LogWeights, after: LogWeights) -> Float[Array, " particles"]:
     """
     neglected = before.mean() + _NEGLECTED
     return jnp.clip(after - neglected, 0, 1) - jnp.clip(before - neglected, 0, 1)
+
+
+def emphasis(log_weights: LogWeights) -> Float[Array, " particles"]:
+    """How much each particle counts in the next fit: more where the last one neglected it.
+
+    Otherwise a thin tail is too rare to be fitted, and so stays too rare.
+    """
+    excess = finite_or(log_weights - log_weights.mean() - log_weights.std(), 0)
+    return jnp.exp(jnp.clip(excess, 0, _MOST_EMPHASIS))
 
 
 def has_drifted(

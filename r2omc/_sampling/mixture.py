@@ -1,4 +1,8 @@
-"""A Gaussian mixture, fitted to points by a few steps of expectation-maximisation."""
+"""A Gaussian mixture, fitted to points by a few steps of expectation-maximisation.
+
+`keep`, `beside` and `laid_out` change no value. Without them here, tempering a cheap
+likelihood takes a third longer.
+"""
 
 import functools
 import math
@@ -126,11 +130,13 @@ def fit_mixture(
     used: Count | None = None,
     steps: int = _STEPS,
     covered: bool = False,
+    weights: Float[Array, " n"] | None = None,
 ) -> Mixture:
     """Fit `size` components, of which only the first `used` get any weight.
 
     If `covered`, one more component comes last, and is wider than all the points. The
     others each span a small part of them, and propose almost nothing beyond their edge.
+    `weights` say how much each point counts in those others.
     """
     count, dim = points.shape
     origin = points[0] + (points - points[0]).mean(axis=0)
@@ -148,8 +154,10 @@ def fit_mixture(
     inverse = _inverse(frame)
     white = centred @ inverse.T
 
+    relative = 1 if weights is None else weights / weights.mean()
+
     def step(_: Array, state: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
-        mixture = _maximise(white, state[1])
+        mixture = _maximise(white, state[1] * relative)
         return mixture, _shares(mixture.log_joint(mixture.squares(white)))
 
     square = jnp.zeros((size, dim, dim))

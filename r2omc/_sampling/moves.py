@@ -2,6 +2,8 @@
 
 Each half of the particles is moved with a mixture fitted to the other half, so that no
 particle has shaped its own proposal.
+
+`keep` changes no value. Without it here, tempering a cheap likelihood takes a third longer.
 """
 
 import math
@@ -83,11 +85,14 @@ def _halves(values: Array) -> Array:
     return values.reshape(2, -1, *values.shape[1:])
 
 
-def fit_halves(positions: Positions) -> Mixture:
+def fit_halves(positions: Positions, weights: Float[Array, " particles"]) -> Mixture:
     """For each half of the particles, a mixture fitted to the other."""
-    size = num_components(positions.shape[1])
-    others = _halves(positions)[::-1]
-    return jax.vmap(lambda half: fit_mixture(half, size, covered=True))(others)
+
+    def fit(points: Array, weights: Array) -> Mixture:
+        size = num_components(points.shape[1])
+        return fit_mixture(points, size, covered=True, weights=weights)
+
+    return jax.vmap(fit)(_halves(positions)[::-1], _halves(weights)[::-1])
 
 
 def log_probs(mixtures: StudentMixture, positions: Positions) -> LogWeights:

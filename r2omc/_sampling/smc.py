@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from .._backend.execution import Execution
 from .._numerics.selecting import select, take, where
@@ -27,7 +27,7 @@ from .._problem.stages import Population, Report
 from .._status import Doubt, Failure, doubt_if, first_failure
 from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
 from .evidence import Bridge
-from .mixing import Origin, has_drifted, influx, redundancy
+from .mixing import Origin, emphasis, has_drifted, influx, redundancy
 from .mixture import fit_mixture
 from .moves import Kernel, fit_halves, heavy_tailed, log_probs, num_components
 from .student import StudentMixture
@@ -41,9 +41,10 @@ _FEWEST_POSSIBLE = 1 / 16  # First draws go on until this share of them is possi
 _ESS_KEPT = 0.5  # The usual compromise between many stages and noisy ones.
 _SMALLEST_LOG_STEP, _BISECTIONS = -80.0, 12  # Enough for log likelihoods of -1e35.
 _MEMORY, _FINAL_MEMORY = 0.5, 0.12  # Correlations with the origin at which moves stop.
+_LEAST_MEMORY = 0.04  # Once a sweep has drifted: tails mix more slowly than the bulk.
 _STAGE_MOVES = 16  # After this many, a new mixture helps more than another move.
 _SWEEP_MOVES, _FINAL_MOVES = 128, 256  # The most in one sweep, and in all of them.
-_WATCHED = 0.4  # The least share of the moves at β = 1 that the last sweep must hold.
+_WATCHED = 0.5  # The least share of the moves at β = 1 that the last sweep must hold.
 _SLOW_MEMORY = (
     0.5  # A sweep that remembers more cannot show that the particles settled.
 )
@@ -62,8 +63,11 @@ class Particles(eqx.Module):
     log_reference: LogWeights
 
     @property
-    def possible(self) -> Array:
+    def possible(self) -> Bool[Array, " particles"]:
         return self.log_target > -jnp.inf
+
+    def log_tempered(self, beta: Scalar) -> LogWeights:
+        return beta * self.log_target + (1 - beta) * self.log_reference
 
 
 class Target(eqx.Module):
@@ -88,6 +92,7 @@ class _State(eqx.Module):
     origin: Origin  # Where the current sweep began.
     memory: Scalar
     influx: Float[Array, " particles"]
+    neglect: LogWeights  # Log target / mixture at each particle.
     bridge: Bridge
     settled: Flag
     stage: Count
@@ -111,6 +116,7 @@ def _start(starts: Positions) -> tuple[_State, StudentMixture]:
         memory=jnp.ones(()),
         influx=jnp.zeros(count),
         bridge=Bridge.empty(),
+        neglect=jnp.zeros(count),
         settled=jnp.array(False),
         stage=zero,
         sweep_moves=zero,
@@ -159,20 +165,20 @@ def _move(
         ),
         lambda: old.log_reference,
     )
-    log_proposal = log_probs(state.mixtures, positions)
-    log_ratio = beta * (log_target - old.log_target)
-    log_ratio += (1 - beta) * (log_reference - old.log_reference)
-    log_ratio += move.log_proposal_before - log_proposal
-    accepted = ~old.possible | (jnp.log(move.luck) < log_ratio)
+    proposed = Particles(positions, words, log_target, log_reference)
 
-    before, after = old.log_target - move.log_proposal_before, log_target - log_proposal
-    new = select(accepted, Particles(positions, words, log_target, log_reference), old)
+    # Both kinds of move are reversible for the mixture, so only these ratios matter.
+    before = old.log_tempered(beta) - move.log_proposal_before
+    after = proposed.log_tempered(beta) - log_probs(state.mixtures, positions)
+    accepted = ~old.possible | (jnp.log(move.luck) < after - before)
+    new = select(accepted, proposed, old)
     return replace(
         state,
         particles=new,
         kernel=state.kernel.tuned(move.jump, accepted),
         memory=state.origin.memory(new.positions),
         influx=state.influx + where(accepted, influx(before, after), 0),
+        neglect=where(accepted, after, before),
         bridge=state.bridge.add(before, after, move.jump),
         sweep_moves=state.sweep_moves + 1,
         final_moves=state.final_moves + (beta == 1),
@@ -182,7 +188,9 @@ def _move(
 
 def _has_forgotten(state: _State) -> Flag:
     chance = 2 / math.sqrt(len(state.particles.positions))
-    return state.memory < where(state.beta == 1, _FINAL_MEMORY, _MEMORY) + chance
+    has_moved = state.final_moves > state.sweep_moves
+    final = where(has_moved, _LEAST_MEMORY, _FINAL_MEMORY)
+    return state.memory < where(state.beta == 1, final, _MEMORY) + chance
 
 
 def _is_watched(state: _State) -> Flag:
@@ -227,7 +235,7 @@ def _next_stage(state: _State, key: PRNGKeyArray) -> _State:
     log_weights, beta = _reweight(state.particles, state.beta)
     parents = where(arrived, jnp.arange(count), resample(log_weights, count, key))
     particles = take(state.particles, parents)
-    mixtures = fit_halves(particles.positions)
+    mixtures = fit_halves(particles.positions, emphasis(state.neglect[parents]))
     whitener = mixtures.whiteners[0, -1]
     state_now = replace(
         state,

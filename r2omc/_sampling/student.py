@@ -1,4 +1,8 @@
-"""A mixture of Student's t, arranged so that its density takes powers, not exp and log."""
+"""A mixture of Student's t, arranged so that its density takes powers, not exp and log.
+
+`keep` and `beside` change no value. Without them here, tempering a cheap likelihood takes
+nearly half as long again.
+"""
 
 import math
 
