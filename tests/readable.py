@@ -115,16 +115,18 @@ def replaced_below_a_limit(a, b, key):
 
 
 @model(
-    [0.7, 0.5, 1.5],
+    [0.7, 0.5, 1.5, -3],
     lambda y, a, b: (
         stats.foldnorm.logpdf(0.7, a / b, scale=b)
         + logsumexp(norm.logpdf(0.5 + 2 * np.arange(-20, 21), a, b))
         + stats.ncx2.logpdf(1.5, 1, (a / b) ** 2, scale=b**2)
+        + logsumexp(norm.logpdf(-3 + 2 * np.pi * np.arange(-3, 4), a, b))
     ),
 )
 def folded_and_wrapped(a, b, key):
-    x = a + b * jr.normal(key, (3,))
-    return [jnp.abs(x[0]), x[1] % 2, x[2] ** 2]
+    x = a + b * jr.normal(key, (4,))
+    heading = jnp.arctan2(jnp.sin(x[3]), jnp.cos(x[3]))
+    return [jnp.abs(x[0]), x[1] % 2, x[2] ** 2, heading]
 
 
 def _skewed(z, a, b, xp):

@@ -36,6 +36,8 @@ def both(a: Switch, b: Switch) -> Switch:
 
 
 def either(a: Switch, b: Switch) -> Switch:
+    if a is True or b is True:
+        return True
     return b if a is False else a if b is False else a | b
 
 
@@ -132,20 +134,24 @@ class Event:
             log_slope=slope,
         )
 
+    def _spelled_out(self) -> "Event":
+        """The same event, with the whole line in place of `certain`."""
+        if self.certain is False:
+            return self
+        low = where(self.certain, -jnp.inf, self.low)
+        high = where(self.certain, jnp.inf, self.high)
+        point = self.point is not False and both(self.point, ~self.certain)
+        return Event(low, high, point, self.log_slope, self.possible)
+
     def __and__(self, other: "Event") -> "Event":
-        if other.point is True and self.point is not True:
-            return other & self
-        possible = both(self.possible, other.possible)
-        if self.point is True:
-            return self.but(possible=both(possible, other.holds(self.low)))
-        low, high = jnp.maximum(self.low, other.low), jnp.minimum(self.high, other.high)
-        return Event(
-            low,
-            high,
-            either(self.point, other.point),
-            choose(self.point, self.log_slope, other.log_slope),
-            both(possible, low <= high),
-        )
+        a, b = self._spelled_out(), other._spelled_out()
+        possible = both(a.possible, b.possible)
+        low, high = jnp.maximum(a.low, b.low), jnp.minimum(a.high, b.high)
+        # A point keeps its own value, and with it its derivative.
+        ends = (choose(a.point, a.low, choose(b.point, b.low, x)) for x in (low, high))
+        margin = choose(point := either(a.point, b.point), slack(low), 0)
+        log_slope = choose(a.point, a.log_slope, b.log_slope)
+        return Event(*ends, point, log_slope, both(possible, low <= high + margin))
 
 
 @dataclass(frozen=True)

@@ -193,7 +193,7 @@ def _lattice(grouping: Grouping, key: PRNGKeyArray, index: Count) -> dict[Node, 
     """A point of a randomly shifted lattice: normal, but more even than random ones."""
     groups = np.concatenate(list(grouping.of_draws.values()))
     steps = _STEPS[ranks_within(groups) % len(_STEPS)]
-    level = (jr.uniform(key, groups.shape) + index * jnp.asarray(steps, float)) % 1
+    level = (jr.uniform(key, groups.shape) + index * jnp.asarray(steps, float) % 1) % 1
     noise = ndtri(level + jnp.finfo(level.dtype).eps / 4)
     found = {}
     for node, each in grouping.elements().items():

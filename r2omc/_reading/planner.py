@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._program.graph import Node
-from .dependence import HIDDEN, JOINT, LATENT, OPEN, SPENT, THETA, is_real
+from .dependence import FED, HIDDEN, JOINT, LATENT, OPEN, PAST, SPENT, THETA, is_real
 from .ledger import Ledger, Output, choices_of
 from .normal import Block
 from .routes import Blocked, Kind, Route, Split, Stop
@@ -79,7 +79,9 @@ class _Planner:
     def _settled(self, output: Output) -> None:
         """Outputs that the draws so far leave no freedom."""
         ledger = self.ledger
-        informs = (ledger.facts.read(output.part) | output.flags) & (THETA | HIDDEN) > 0
+        # What follows from other outputs tells something if those are missing.
+        telling = THETA | HIDDEN | (FED | PAST) * ledger.options.gaps
+        informs = (ledger.facts.read(output.part) | output.flags) & telling > 0
         if informs.any() != informs.all():
             raise Split(informs)
         if not informs[0]:
@@ -87,7 +89,8 @@ class _Planner:
         origin = self._behind(output.part)[-1]
         maker, flags = ledger.links.maker.get(origin.var), ledger.flags(output.part)
         whole = not is_real(origin.var) or (maker and maker.kind in _WHOLE_VALUED)
-        if output.flags & (THETA | LATENT) or (flags & (THETA | LATENT) and not whole):
+        moving = flags & (THETA | LATENT | (FED | PAST) * ledger.options.gaps)
+        if output.flags & (THETA | LATENT) or (moving and not whole):
             reason = "an output that depends on θ has no draw of its own"
             raise Stop(maker, reason, "Add noise to it, or leave it out")
         return ledger.take(Match(output.at, output.part, flags | output.flags))

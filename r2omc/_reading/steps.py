@@ -13,7 +13,7 @@ from .._numerics.selecting import where
 from .._program.graph import Node
 from .._status import Likelihood
 from .._types import Count
-from .dependence import HIDDEN, THETA, Groups
+from .dependence import FED, HIDDEN, PAST, THETA, Groups
 from .events import Case, Event, Score, Switch, both, choose, jointly, score
 from .routes import Route, Stop, real
 from .sweep import Links, Part, Sweep, pick
@@ -151,7 +151,7 @@ class Term(Step):
         if before is not None:
             log = where(before > -jnp.inf, found.log - before, -jnp.inf)
             found = found._replace(log=log, squares=jnp.full(size, jnp.inf))
-        if not self.flags & (THETA | HIDDEN):
+        if not self.flags & (THETA | HIDDEN | (FED | PAST) * run.filling):
             # A covariate is conditioned on, even if the simulator would not draw it.
             return masked(
                 found, both(both(data.used, data.counted), found.log > -jnp.inf)

@@ -84,8 +84,8 @@ def pick(values: Any, index: np.ndarray) -> Any:
 
 def place(base: Any, index: np.ndarray, values: Any) -> Any:
     """`base` with `values` at the flat `index`. A scatter would be slow under `vmap`."""
-    if isinstance(base, np.ndarray) and isinstance(values, np.ndarray):
-        result = base.copy()
+    if isinstance(base, np.ndarray | np.generic) and isinstance(values, np.ndarray):
+        result = np.array(base)
         result.reshape(-1)[index] = values
         return result
     source = np.full(base.size, -1)

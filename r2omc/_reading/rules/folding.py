@@ -68,32 +68,43 @@ def _power(walk: Walk, node: Node, query: Query) -> Route:
     return route.but(cases=cases, reads=(*route.reads, *reads), bounded=True)
 
 
-def _wrap(walk: Walk, node: Node, query: Query) -> Route:
-    """y = x mod period, so x = y + k × period for some whole k."""
-    (angle, period), random = walk.operands(node, query)
-    if random != [0]:
-        raise irreversible(node)
-    route = walk(query.to(angle, period, known=False))
+def _wrapped(walk: Walk, node: Node, query: Query, angle: Part, *period: Part) -> Route:
+    """x = y + k × period for some whole k. With no period given, y lies in [-π, π]."""
+    route = walk(query.to(angle, *period, known=False))
     if route.kind is not Kind.CONTINUOUS:
         raise irreversible(node)
 
     def cases(values: Sweep, event: Event) -> list[Case]:
-        length = real(values, period)
-        event = event.within(jnp.minimum(length, 0), jnp.maximum(length, 0))
-        turns = np.arange(-_TURNS, _TURNS + 1).reshape(
-            -1, *[1] * max(event.low.ndim, 1)
-        )
+        length = real(values, *period) if period else jnp.array(2 * np.pi)
+        start = jnp.minimum(length, 0) if period else -np.pi
+        event = event.within(start, start + jnp.abs(length))
+        turns = np.arange(-_TURNS, _TURNS + 1).reshape(-1, *[1] * event.low.ndim)
         shift = length * (turns + _nearest_turn(values, angle, length))
         low = event.low + shift
-        moved = event.but(
-            low=low, high=low if event.point is True else event.high + shift
-        )
+        high = low if event.point is True else event.high + shift
         return [
             dataclasses.replace(case, last=either(case.last, np.abs(turns) == _TURNS))
-            for case in route.cases(values, moved)
+            for case in route.cases(values, event.but(low=low, high=high))
         ]
 
-    return route.but(cases=cases, reads=(*route.reads, period), stacked=True)
+    return route.but(cases=cases, reads=(*route.reads, *period), stacked=True)
+
+
+def _remainder(walk: Walk, node: Node, query: Query) -> Route:
+    parts, random = walk.operands(node, query)
+    if random != [0]:
+        raise irreversible(node)
+    return _wrapped(walk, node, query, *parts)
+
+
+def _direction(walk: Walk, node: Node, query: Query) -> Route:
+    """`arctan2(sin(x), cos(x))` wraps x."""
+    sine, cosine = (walk.links.maker.get(var) for var in node.inputs)
+    if not (sine and cosine) or (sine.kind, cosine.kind) != ("sin", "cos"):
+        raise irreversible(node)
+    if sine.inputs != cosine.inputs:
+        raise irreversible(node)
+    return _wrapped(walk, node, query, Part(sine.inputs[0], query.part.index))
 
 
 def _nearest_turn(values: Sweep, angle: Part, length: Array) -> Array:
@@ -104,5 +115,6 @@ def _nearest_turn(values: Sweep, angle: Part, length: Array) -> Array:
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(("abs", "square", "integer_pow", "pow"), _power),
-    "remainder": _wrap,
+    "remainder": _remainder,
+    "atan2": _direction,
 }
