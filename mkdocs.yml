@@ -35,6 +35,7 @@ nav:
   - How it works:
       - method.md
       - components.md
+      - contributing.md
   - Results:
       - experiments.md
       - benchmarks.md

@@ -83,7 +83,7 @@ _NOISE_SIMULATOR = (
     "        return mean(theta) + scale(theta) * noise\n"
     "    simulator = r2omc.NoiseSimulator(simulate, noise_shape=...)"
 )
-_USE_KERNEL = "or pass weighter=r2omc.KernelDensity() for an approximate likelihood."
+_APPROXIMATE = "or pass weighter=r2omc.LearnedDensity() for an approximate likelihood."
 
 FAILURES = {
     Failure.NON_FINITE_DATA: (
@@ -123,9 +123,8 @@ FAILURES = {
     ),
     Failure.DISCRETE_OUTPUTS: (
         "An informative output is not differentiable or has no noise: it takes the same "
-        "value in many runs, as a small count, a sign or a clipped value does. Smooth "
-        "it, add continuous noise to it and to the data, or leave it out with "
-        "mask=r2omc.FixedMask(...)."
+        "value in many runs, as a small count, a sign or a clipped value does, and "
+        "KernelDensity cannot smooth it. Use the default weighter."
     ),
     Failure.TOO_MANY_OUTPUTS: (
         "There are too many informative outputs to estimate their likelihood. Give the "
@@ -134,17 +133,17 @@ FAILURES = {
     ),
     Failure.TOO_LITTLE_NOISE: (
         "There are more informative outputs than noise terms, so the noise cannot be "
-        "solved for. Give each such output a term in `noise`, " + _USE_KERNEL
+        "solved for. Give each such output a term in `noise`, " + _APPROXIMATE
     ),
     Failure.SEVERAL_NOISE_ROOTS: (
         "Different noise gives the same output, as with noise**2 or abs(noise), and "
         "noise inversion needs one root. Make the output monotone in the noise, "
-        + _USE_KERNEL
+        + _APPROXIMATE
     ),
     Failure.INVERSION_FAILED: (
         "The noise could not be recovered from simulated outputs. Each informative "
         "output must be differentiable and strictly monotone in a noise term of its "
-        "own: remove rounding, clipping and redundant outputs, " + _USE_KERNEL
+        "own: remove rounding, clipping and redundant outputs, " + _APPROXIMATE
     ),
     Failure.STALLED: (
         "Tempering stalled before it reached the posterior. Narrow the prior, check "
@@ -179,9 +178,9 @@ DOUBTS = {
         "much data. A NoiseSimulator is exact. " + _NOISE_SIMULATOR
     ),
     Doubt.NOISY_LIKELIHOOD: (
-        "Averaging over the surplus noise and the key leaves too noisy a likelihood, so "
-        "the posterior is approximate. Make the latent variables parameters with a "
-        "prior of their own, or raise `max_draws` of r2omc.NoiseInversion."
+        "Averaging over the hidden draws leaves too noisy a likelihood, so the posterior "
+        "is approximate. Make them parameters with a prior of their own, or raise the "
+        "weighter's `max_draws`."
     ),
     Doubt.SOME_INVERSIONS_FAILED: (
         "The noise could not be recovered from some simulated outputs, which count as "

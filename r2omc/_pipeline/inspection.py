@@ -140,7 +140,7 @@ class LogLikelihood(eqx.Module):
         def one(observed: Array, key: PRNGKeyArray) -> Scalar:
             used = ~jnp.isnan(observed) if self.gaps else True
             data = Data(finite_or(observed, 0), used)
-            effort = Effort(key, jnp.array(_DRAWS), _DRAWS)
+            effort = Effort(key, jnp.array(_DRAWS), _DRAWS, reversible=True)
             return self.recipe.score(values, data, effort).log
 
         keys = jr.split(from_words(words), len(self.observed))

@@ -223,7 +223,7 @@ class R2OMC(AbstractPipeline):
     @checks_arguments
     @standard_promotion
     def log_likelihood(self, observed: PyTree[ArrayLike]) -> Callable[..., Scalar]:
-        """The exact log likelihood of the data, as a function of θ that jits and differentiates.
+        """The exact log likelihood, as a function of θ that jits and differentiates.
 
         It covers every output, whatever the mask. Where hidden draws need a filter or an
         average, it is an unbiased estimate, and takes a key after θ.

@@ -177,7 +177,7 @@ class Refinement(eqx.Module):
         retarget_key, resample_key, key = jr.split(key, 3)
         old, count = last.population, len(last.log_target)
         order = resample(old.log_weights, count, resample_key).reshape(-1, 2).T.ravel()
-        if self._uses_chains(likelihood):
+        if self._uses_chains(likelihood) or not likelihood.can_reweight():
             return self._sample(likelihood, old.positions[order], key)
         target = self._target(likelihood)
         tried, log_target, enough = when(

@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._backend.execution import repeat
+from .._backend.storing import keep
 from .._numerics.linalg import linearise, outer_sums
 from .._numerics.selecting import where
-from .._numerics.statistics import finite_or, log_total, resample
+from .._numerics.statistics import finite_or, log_total
 from .._program.graph import Node, Var
 from .._status import Likelihood
 from .._types import Count
@@ -29,6 +30,7 @@ from .values import Dice, Values
 
 # Each size is compiled. A number of particles between them is reached by repeats.
 SIZES = (64, 256, 1024)
+_ROW = 8  # Particles that one vector instruction compares.
 
 
 @dataclass
@@ -245,6 +247,21 @@ class Kalman(Filter):
         return _whole(found), known
 
 
+def _parents(log_weights: Array, key: PRNGKeyArray) -> Array:
+    """Systematic resampling, by finding each level's row and then its place in the row.
+
+    With the sums stored, this makes a filter a quarter faster than a binary search does.
+    """
+    weights = finite_or(jnp.exp(log_weights - log_weights.max()), 1).reshape(-1, _ROW)
+    within = weights @ np.tri(_ROW, dtype=weights.dtype).T
+    ends = within[:, -1] @ np.tri(len(weights), dtype=weights.dtype).T
+    levels = (jnp.arange(weights.size) + jr.uniform(key)) / weights.size * ends[-1]
+    totals, levels = keep((within + (ends - within[:, -1])[:, None], levels))
+    row = keep((ends[:-1, None] <= levels).sum(axis=0, dtype=jnp.int32))
+    totals = totals.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return row * _ROW + (totals[:, :-1] <= levels[:, None]).sum(axis=1, dtype=jnp.int32)
+
+
 @dataclass(eq=False)
 class Particles(Filter):
     """A bootstrap filter, whose estimate is unbiased. With `filling`, it draws gaps too."""
@@ -265,7 +282,7 @@ class Particles(Filter):
 
             found, particles, rest = jax.vmap(one)(particles, jr.split(move_key, count))
             if particles:
-                parents = resample(found.log, count, pick_key)
+                parents = _parents(found.log, pick_key)
                 particles = [
                     x.at[parents].get(mode="promise_in_bounds") for x in particles
                 ]
@@ -278,10 +295,10 @@ class Particles(Filter):
         return _whole(loop.scan(step, (particles, known))[1])
 
     def run(self, loop: Pass, effort: Effort) -> tuple[Score, list]:
-        key, draws, _ = effort
+        key, draws = effort.key, effort.draws
         if draws is None:
             return self._once(loop, SIZES[0], key), []
-        shape = jax.eval_shape(lambda: self._once(loop, 2, key)).squares.shape
+        shape = jax.eval_shape(lambda: self._once(loop, SIZES[0], key)).squares.shape
 
         def with_size(size: int) -> Score:
             def add(index: Count, before: Score) -> Score:
@@ -295,5 +312,6 @@ class Particles(Filter):
             found = repeat(repeats, None, add, blank)
             return found._replace(log=found.log - jnp.log(repeats))
 
-        branches = [lambda size=size: with_size(size) for size in SIZES]
-        return jax.lax.switch((draws >= np.array(SIZES[1:])).sum(), branches), []
+        sizes = [size for size in SIZES if size <= effort.limit]
+        branches = [lambda size=size: with_size(size) for size in sizes]
+        return jax.lax.switch((draws >= np.array(sizes)).sum() - 1, branches), []

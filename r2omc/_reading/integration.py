@@ -205,7 +205,7 @@ def _lattice(grouping: Grouping, key: PRNGKeyArray, index: Count) -> dict[Node, 
 
 def averaged(plan: Plan, grouping: Grouping | None, run: Run) -> Score:
     """An unbiased estimate. With no grouping, missing values are drawn as well."""
-    key, draws, most = run.effort
+    key, draws, limit, reversible = run.effort
     shift_key, key = jr.split(key)
 
     def one(index: Count) -> tuple[Array, Score]:
@@ -232,7 +232,7 @@ def averaged(plan: Plan, grouping: Grouping | None, run: Run) -> Score:
     )
     batches = jnp.array(1) if draws is None else -(-draws // BATCH)
     state = jnp.full(sums.shape, -jnp.inf, float), blank
-    sums, rest = repeat(batches, most and -(-most // BATCH), add, state)
+    sums, rest = repeat(batches, -(-limit // BATCH) if reversible else None, add, state)
     return rest._replace(log=rest.log + (sums - jnp.log(batches * BATCH)).sum())
 
 

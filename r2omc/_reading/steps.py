@@ -49,11 +49,12 @@ class Data(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """How much to spend on a random estimate. `most` bounds `draws`, for reverse mode."""
+    """How much to spend on a random estimate. `limit` bounds `draws`."""
 
     key: PRNGKeyArray
     draws: Count | None = None
-    most: int | None = None
+    limit: int = 0
+    reversible: bool = False  # Whether reverse mode must be able to differentiate it.
 
 
 @dataclass

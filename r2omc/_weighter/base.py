@@ -90,6 +90,10 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
         """Whether the likelihood is normalised, so that its integral is the evidence."""
         return True
 
+    def can_reweight(self) -> bool:
+        """Whether a retuned likelihood may be so like the last that reweighting will do."""
+        return True
+
     def retunes(self) -> bool:
         """Whether `review` may ask for sampling with another weighter.
 

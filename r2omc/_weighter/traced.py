@@ -1,6 +1,7 @@
 """The likelihood that is read from the simulator's own code."""
 
 import dataclasses
+import math
 
 import equinox as eqx
 import jax
@@ -27,9 +28,10 @@ from .base import AbstractTemperedWeighter, Estimate
 _FILTER, _AVERAGE = Likelihood.PARTICLE_FILTER, Likelihood.AVERAGED_HIDDEN_DRAWS
 _MOST_DRAWS = 2048
 # Variances of the log likelihood. An average aims lower, since its draws are cheap.
-_AIMED = {_FILTER: 1.0, _AVERAGE: 0.3}
+_AIMED = {_FILTER: 1.2, _AVERAGE: 0.3}
 _ENOUGH, _TOO_NOISY = 2.0, 3.0  # In multiples of the aim; and in itself.
-_WILDEST = 10  # A gap between two estimates counts for no more than this.
+_WILDEST = 5  # A gap between two estimates counts for no more than this.
+_ROUNDED_UP = 1.5  # A filter's next size is taken if it is within this factor.
 _TRUNCATED = 0.1  # The share of positions at which a sum over roots may fall short.
 
 
@@ -68,6 +70,9 @@ class TracedLikelihood(AbstractTemperedWeighter):
     def retunes(self) -> bool:
         return self._tuning.method in _AIMED
 
+    def can_reweight(self) -> bool:
+        return False
+
     def differentiable(self) -> "TracedLikelihood | None":
         if self.retunes() and self._tuning.recipe.has_discrete_estimate:
             return None
@@ -91,13 +96,13 @@ class TracedLikelihood(AbstractTemperedWeighter):
     ) -> Score:
         tuning, count = self._tuning, problem.num_observations
         values = tuning.recipe.values(problem.model.reading.inputs(position))
-        most = (self.max_draws or _MOST_DRAWS) if tuning.differentiable else None
+        limit = self.max_draws or _MOST_DRAWS
 
         def one(
             observed: Array, used: Array | None, key: Array, hidden: Array | None
         ) -> Score:
             data = Data(observed, True if used is None else used, problem.mask)
-            effort = Effort(key, tuning.draws, most)
+            effort = Effort(key, tuning.draws, limit, tuning.differentiable)
             return tuning.recipe.score(values, data, effort, hidden)
 
         hidden = None if hidden is None else hidden.reshape(count, -1)
@@ -126,8 +131,10 @@ class TracedLikelihood(AbstractTemperedWeighter):
         unit = BATCH
         if tuning.method == _FILTER:  # A larger filter beats repeats of a small one.
             sizes = jnp.array(SIZES)
-            unit = sizes[(jnp.minimum(2 * wanted, most) >= sizes[1:]).sum()]
-        draws = jnp.minimum(jnp.ceil(wanted / unit), most // unit) * unit
+            unit = sizes[(jnp.minimum(_ROUNDED_UP * wanted, most) >= sizes[1:]).sum()]
+        draws = (
+            jnp.minimum(jnp.maximum(jnp.round(wanted / unit), 1), most // unit) * unit
+        )
         return jnp.maximum(draws.astype(jnp.int32), tuning.draws)
 
     def review(
@@ -164,7 +171,9 @@ class TracedLikelihood(AbstractTemperedWeighter):
 
         first, second = found.log.sum(axis=1).reshape(2, count)
         gaps = where(first == second, 0, jnp.fmin(jnp.abs(first - second), _WILDEST))
-        variance = (gaps**2).mean() / 2
+        variance = (
+            gaps.mean() ** 2 * math.pi / 4
+        )  # As for normal gaps; outliers count less.
         noisy = (round > 0) & (variance > _ENOUGH * _AIMED[tuning.method])
         draws = where(noisy, self._enough_draws(variance), tuning.draws)
         doubt = (

@@ -57,7 +57,10 @@ def measure(simulator, model, data, truth):
         if not posterior.ok:
             return f"failure {facts.failure}", seconds
         gap = ks_2samp(truth, posterior.sample(jr.key(1), WALKERS)).statistic.max()
-    return f"{gap:.3f}" + (f", warning {facts.doubts}" if facts.doubts else ""), seconds
+    notes = [f"warning {facts.doubts}"] * bool(facts.doubts) + ["approximate"] * (
+        not facts.exact
+    )
+    return ", ".join([f"{gap:.3f}", *notes]), seconds
 
 
 def compare(name, key_only=True):

@@ -1,0 +1,227 @@
+"""Simulators with hidden draws, beside NumPyro's NUTS on the model written by hand.
+
+Each run has a process of its own. Run it on an idle machine.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS
+from scipy.stats import ks_2samp
+
+import r2omc
+
+# Each model gives a simulator, the bounds of its uniform prior, a true θ, and the rest of
+# a NumPyro model given θ and the data, or None where NUTS does not apply.
+
+
+def standard(name, size):
+    return numpyro.sample(name, dist.Normal().expand([size]))
+
+
+def schools():
+    errors = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def simulate(theta, key):
+        effect, noise = jr.normal(key, (2, 8))
+        return theta[0] + theta[1] * effect + errors * noise
+
+    def by_hand(theta, y):
+        means = theta[0] + theta[1] * standard("effect", 8)
+        numpyro.sample("y", dist.Normal(means, errors), obs=y)
+
+    return simulate, [(-20, 30), (0, 20)], [8, 5], by_hand
+
+
+def random_walk():
+    def simulate(theta, key):
+        steps, noise = jr.normal(key, (2, 500))
+        return jnp.cumsum(theta[0] * steps) + theta[1] * noise
+
+    def by_hand(theta, y):
+        level = jnp.cumsum(theta[0] * standard("steps", 500))
+        numpyro.sample("y", dist.Normal(level, theta[1]), obs=y)
+
+    return simulate, [(0.01, 2), (0.1, 3)], [0.3, 1], by_hand
+
+
+def volatility():
+    def spread(theta, shocks):
+        path = jax.lax.scan(
+            lambda h, u: (theta[0] * h + theta[1] * u,) * 2, 0.0, shocks
+        )
+        return jnp.exp(path[1] / 2)
+
+    def simulate(theta, key):
+        shocks, noise = jr.normal(key, (2, 200))
+        return spread(theta, shocks) * noise
+
+    def by_hand(theta, y):
+        numpyro.sample(
+            "y", dist.Normal(0, spread(theta, standard("shocks", 200))), obs=y
+        )
+
+    return simulate, [(0.5, 0.99), (0.1, 1)], [0.9, 0.4], by_hand
+
+
+def field_of_counts():
+    gaps = np.subtract.outer(*[np.linspace(-10, 10, 11)] * 2)
+
+    def rates(theta, noise):
+        covariance = jnp.exp(-((gaps / theta[0]) ** 2) / 2) + 1e-4 * np.eye(11)
+        return jnp.exp(2 + theta[1] * jnp.linalg.cholesky(covariance) @ noise)
+
+    def simulate(theta, key):
+        field, counts = jr.split(key)
+        return jr.poisson(counts, rates(theta, jr.normal(field, (11,))))
+
+    def by_hand(theta, y):
+        numpyro.sample("y", dist.Poisson(rates(theta, standard("field", 11))), obs=y)
+
+    return simulate, [(2, 10), (0.1, 3)], [5, 1], by_hand
+
+
+def random_effects():
+    def simulate(theta, key):
+        effect, counts = jr.split(key)
+        return jr.poisson(
+            counts, jnp.exp(theta[0] + theta[1] * jr.normal(effect, (500,)))
+        )
+
+    def by_hand(theta, y):
+        rates = jnp.exp(theta[0] + theta[1] * standard("effect", 500))
+        numpyro.sample("y", dist.Poisson(rates), obs=y)
+
+    return simulate, [(-2, 3), (0.05, 2)], [1, 0.5], by_hand
+
+
+def hidden_markov():
+    def simulate(theta, key):
+        def step(state, key):
+            move, noise = jr.split(key)
+            state = jnp.where(jr.bernoulli(move, theta[0]), state, 1 - state)
+            return state, theta[1] * state + jr.normal(noise)
+
+        return jax.lax.scan(step, 0, jr.split(key, 100))[1]
+
+    def by_hand(theta, y):
+        moves = jnp.log(jnp.where(np.eye(2), theta[0], 1 - theta[0]))
+
+        def forward(belief, value):
+            seen = dist.Normal(theta[1] * np.arange(2)).log_prob(value)
+            return jax.nn.logsumexp(belief + moves, axis=1) + seen, None
+
+        belief = jax.lax.scan(forward, jnp.array([0, -1e9]), y)[0]
+        numpyro.factor("y", jax.nn.logsumexp(belief))
+
+    return simulate, [(0.01, 0.99), (0, 6)], [0.8, 2.5], by_hand
+
+
+def ricker():
+    def simulate(theta, key):
+        def step(size, key):
+            growth, count = jr.split(key)
+            size *= jnp.exp(theta[0] - size + theta[1] * jr.normal(growth))
+            return size, jr.poisson(count, 10 * size)
+
+        return jax.lax.scan(step, 1.0, jr.split(key, 50))[1]
+
+    return simulate, [(2, 4), (0.2, 0.8)], [3, 0.4], None  # Chaos defeats gradients.
+
+
+MODELS = {
+    make.__name__: make
+    for make in (
+        schools,
+        random_walk,
+        hidden_markov,
+        volatility,
+        field_of_counts,
+        random_effects,
+        ricker,
+    )
+}
+
+
+def measure(name, method):
+    simulate, bounds, truth, by_hand = MODELS[name]()
+    prior = dist.Uniform(*jnp.array(bounds, float).T)
+    data = jax.block_until_ready(jax.jit(simulate)(jnp.array(truth, float), jr.key(0)))
+    started = time.perf_counter()
+    if method == "r2omc":
+        posterior = r2omc.R2OMC(simulate, prior)(data)
+        draws, ess = posterior.sample(jr.key(1), 2000), posterior.ess
+        how = posterior.diagnostics.likelihood + ", with a warning" * bool(
+            posterior.diagnostics.doubts
+        )
+    elif by_hand is None:
+        return None
+    else:
+        kernel = NUTS(lambda: by_hand(numpyro.sample("theta", prior), data))
+        sampler = MCMC(
+            kernel, num_warmup=500, num_samples=1000, num_chains=2, progress_bar=False
+        )
+        sampler.run(jr.key(1))
+        chains = np.asarray(sampler.get_samples(group_by_chain=True)["theta"])
+        draws, ess, how = np.vstack(chains), effective_sample_size(chains).min(), ""
+    draws, unit = np.asarray(draws), 1 if sys.platform == "darwin" else 1024
+    return {
+        "seconds": time.perf_counter() - started,
+        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9,
+        "ess": float(ess),
+        "draws": draws.tolist(),
+        "how": how,
+    }
+
+
+def in_new_process(name, method):
+    command = [sys.executable, __file__, name, "--measure", method]
+    return json.loads(
+        subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "models", nargs="*", default=list(MODELS), help=", ".join(MODELS)
+    )
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.measure:
+        if arguments.measure == "nuts":
+            numpyro.set_host_device_count(2)
+        print(json.dumps(measure(*arguments.models, arguments.measure)))
+        return
+    print(
+        "| Model | Method | First call | Memory | ESS/s | NUTS's ESS/s | KS from NUTS |"
+    )
+    print("| --- " * 7 + "|")
+    for name in arguments.models:
+        ours, nuts = (in_new_process(name, method) for method in ("r2omc", "nuts"))
+        cells = [name.replace("_", " "), ours["how"], f"{ours['seconds']:.0f} s"]
+        cells += [
+            f"{ours['memory']:.1f} GB",
+            f"{ours['ess'] / ours['seconds']:.0f}",
+            "",
+            "",
+        ]
+        if nuts:
+            gap = ks_2samp(ours["draws"], nuts["draws"]).statistic.max()
+            cells[-2:] = f"{nuts['ess'] / nuts['seconds']:.0f}", f"{gap:.3f}"
+        print("|", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
