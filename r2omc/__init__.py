@@ -56,6 +56,7 @@ from ._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter
 from ._weighter.candidates import HardCount, SoftCount
 from ._weighter.inversion import NoiseInversion
 from ._weighter.kernel_density import KernelDensity
+from ._weighter.learned import LearnedDensity
 from ._weighter.regions import AcceptanceCount, OwnRegion, RegionCount
 from ._weighter.traced import TracedLikelihood
 
@@ -94,6 +95,7 @@ __all__ = [
     "JacobianEllipsoid",
     "KeptOptima",
     "KernelDensity",
+    "LearnedDensity",
     "LevenbergMarquardt",
     "LineSearch",
     "LogNormal",

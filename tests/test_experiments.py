@@ -12,15 +12,31 @@ import pytest
 from matplotlib.image import imread
 from threadpoolctl import threadpool_limits
 
-from r2omc import tasks
+from r2omc import tasks, validation
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # Four standard errors above chance, for the quick mode's 100 draws a side.
 QUICK_C2ST = 0.65
 
 
+SCORES = {}
+
+
+def remembered(c2st):
+    """Two scripts judge the same draws, and the classifier is slow."""
+
+    def score(reference, draws):
+        key = np.asarray(reference).tobytes(), np.asarray(draws).tobytes()
+        if key not in SCORES:
+            SCORES[key] = c2st(reference, draws)
+        return SCORES[key]
+
+    return score
+
+
 @pytest.fixture
 def load(monkeypatch):
+    monkeypatch.setattr(validation, "c2st", remembered(validation.c2st))
     monkeypatch.syspath_prepend(EXAMPLES / "paper")
     # On a busy machine, BLAS threads spend most of their time waiting for each other.
     importlib.import_module("scipy.linalg")
@@ -97,11 +113,18 @@ def test_slcp(quick):
 
 
 def test_mnist(quick):
-    (result,), table = quick("mnist", "--method", "default")
+    (result,), table = quick("mnist", "--method", "default", "--model", "printed")
     assert result.mean.size > 64
     assert result.error < 0.15
     assert result.sd_ratio == pytest.approx(1, abs=0.1)
     assert "≤ 0.15: met" in table
+
+
+def test_mnist_on_the_authors_settings_looks_like_the_digit(quick):
+    (result,), table = quick("mnist", "--method", "authors")
+    assert result.likeness > 0.9
+    assert result.error < 0.15
+    assert "failed" not in table
 
 
 def test_lotka_volterra_is_calibrated(quick, load):

@@ -19,10 +19,51 @@ LOG_EVIDENCE = stats.multivariate_normal(cov=np.eye(3) + 1).logpdf(DATA)
 
 
 def narrow(**settings):
-    """Pipelines with equal settings share what is compiled."""
     return r2omc.R2OMC.paper(
         shifted, UNIT_NORMAL, tolerance=0.02, keep_below=0.01, **settings
     )
+
+
+FEW = r2omc.RegionMixture(2000)
+VARIANTS = {
+    "printed": (FEW, r2omc.AcceptanceCount()),
+    "hard": (FEW, r2omc.HardCount()),
+    "soft": (FEW, r2omc.SoftCount(0.5)),
+    "scripted": (FEW, r2omc.SoftCount(0.5, 0.5, divide_by_proposal=False)),
+    "resampled": (r2omc.RegionMixture(2000, 300), r2omc.HardCount()),
+}
+FOUND = {}
+
+
+class EveryVariant(r2omc.AbstractProposal):
+    """The preset's proposal, which tries the other parts in the same compiled program."""
+
+    def __call__(self, problem, regions, weighter, key):
+        # These boxes hold exactly the matches.
+        builder = r2omc.FixedBox(0.02**0.5, tolerance=r2omc.Tolerance(0.02))
+        fixed = builder(problem, regions.optima)
+        found = {
+            name: proposal(problem, fixed, weighter, key)
+            for name, (proposal, weighter) in VARIANTS.items()
+        }
+        found["boxes"] = FEW(problem, regions, r2omc.RegionCount(), key)
+        jax.debug.callback(FOUND.update, found)
+        return r2omc.RegionMixture(4096)(problem, regions, weighter, key)
+
+
+SHARED = narrow(proposal=EveryVariant())
+
+
+@pytest.fixture(scope="module")
+def shared():
+    posterior = SHARED(DATA)
+    jax.effects_barrier()
+    return posterior, jax.tree.map(np.asarray, FOUND)
+
+
+@pytest.fixture
+def variants(shared):
+    return shared[1]
 
 
 def with_distractor(theta, key):
@@ -43,17 +84,18 @@ def test_one_observation():
     assert not posterior.diagnostics.exact
 
 
-@pytest.mark.parametrize("boxes", [False, True])
-def test_several_observations_multiply(boxes):
-    posterior = narrow(boxes_stand_in=boxes)(DATA)
+def test_several_observations_multiply(shared):
+    posterior, variants = shared
     assert_follows(posterior, POSTERIOR, limit=0.08)
+    assert_follows(as_posterior(variants["boxes"]), POSTERIOR, limit=0.08)
     assert posterior.diagnostics.tolerance == pytest.approx(0.02)
     assert posterior.diagnostics.optimisations == 3000
 
 
-def test_update_keeps_the_earlier_optima():
+def test_update_keeps_the_earlier_optima(shared):
     pipeline = narrow(boxes_stand_in=True)
-    posterior = pipeline.update(pipeline(DATA), 2.0)
+    assert isinstance(pipeline.weighter, r2omc.RegionCount)
+    posterior = pipeline.update(shared[0], 2.0)
     assert_follows(posterior, stats.norm(1.0, 5**-0.5), limit=0.08)
     assert posterior.diagnostics.optimisations == 4000
 
@@ -70,38 +112,7 @@ def test_printed_rule_for_the_tolerance_and_the_kept_seeds():
 
 def test_regions_that_never_overlap_are_reported():
     with pytest.raises(r2omc.InferenceError, match="tolerance"):
-        narrow(boxes_stand_in=False)([-8.0, 0.0, 8.0]).mean()
-
-
-FEW = r2omc.RegionMixture(2000)
-VARIANTS = {
-    "printed": (FEW, r2omc.AcceptanceCount()),
-    "hard": (FEW, r2omc.HardCount()),
-    "soft": (FEW, r2omc.SoftCount(0.5)),
-    "scripted": (FEW, r2omc.SoftCount(0.5, 0.5, divide_by_proposal=False)),
-    "resampled": (r2omc.RegionMixture(2000, 300), r2omc.HardCount()),
-}
-FOUND = {}
-
-
-class EveryVariant(r2omc.AbstractProposal):
-    """Gives the same regions and key to each variant, in one compiled program."""
-
-    def __call__(self, problem, regions, weighter, key):
-        found = {
-            name: proposal(problem, regions, weighter, key)
-            for name, (proposal, weighter) in VARIANTS.items()
-        }
-        jax.debug.callback(FOUND.update, found)
-        return found["hard"]
-
-
-@pytest.fixture(scope="module")
-def variants():
-    # The boxes hold exactly the matches, and 3,000 seeds do not fill whole blocks.
-    narrow(half_width=0.02**0.5, proposal=EveryVariant())(DATA)
-    jax.effects_barrier()
-    return jax.tree.map(np.asarray, FOUND)
+        SHARED([-8.0, 0.0, 8.0]).mean()
 
 
 def as_posterior(population):

@@ -11,6 +11,7 @@ from scipy import integrate, signal, special, stats
 
 from r2omc import tasks
 from r2omc._errors import DataError, SettingError
+from r2omc.tasks import _camera, _ensemble, _lotka_volterra
 
 KEY = jr.key(0)
 # Exceeded about once in a thousand by 2,000 independent draws from the right law.
@@ -139,7 +140,12 @@ def test_lotka_volterra_agrees_with_an_adaptive_solver():
     assert log_likelihoods(task, [theta], data[0]) == pytest.approx(expected, abs=0.02)
 
 
-def test_lotka_volterra_reference_matches_importance_sampling_near_the_truth():
+def test_lotka_volterra_reference_matches_importance_sampling_near_the_truth(
+    monkeypatch,
+):
+    # This posterior has one easy mode, so less work reaches the same accuracy.
+    monkeypatch.setattr(_lotka_volterra, "NUM_CHAINS", 400)
+    monkeypatch.setattr(_ensemble, "MOVES_PER_DRAW", 40)
     task, theta = tasks.lotka_volterra(), np.array([0.7, 0.1, 0.9, 0.06])
     observed = simulations(task, theta, 1)[0]
     logs = np.log(task.reference(observed, KEY, 2000))
@@ -160,7 +166,10 @@ def test_pixelwise_reference_is_the_truncated_normal():
     assert stats.kstest(levels.reshape(-1, 9), "uniform").statistic.max() < KS_LIMIT
 
 
-def test_checkerboard_reference_matches_rejection_sampling():
+def test_checkerboard_reference_matches_rejection_sampling(monkeypatch):
+    # On so small an image a sweep costs the same for many chains as for few.
+    monkeypatch.setattr(_camera, "NUM_CHAINS", 500)
+    monkeypatch.setattr(_camera, "BURN_IN_SWEEPS", 200)
     task, rng = tasks.checkerboard_camera(4), np.random.default_rng(0)
     kernel = (-1.0) ** np.add.outer(range(3), range(3))
     pixels = np.eye(16).reshape(16, 4, 4)

@@ -5,7 +5,7 @@ from tqdm import tqdm
 
 from r2omc import tasks
 
-TARGETS = {"paper": 0.8, "authors": 0.8, "default": 0.55}
+TARGETS = {"paper": 0.8, "authors": 0.8, "default": 0.53}
 OBSERVATIONS = 5
 DRAWS = 200  # A side, as in the authors' script.
 PAIRS = ((0, 1), (2, 3))  # The means, and the scales whose signs give four modes.
