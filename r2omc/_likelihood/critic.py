@@ -1,12 +1,16 @@
 """A log likelihood, up to a term in the output alone, learned by telling pairs apart.
 
-One network turns an output y into statistics T(y), and another turns θ into natural
-parameters η(θ) and an offset b(θ). Their score is T(y) · η(θ) + b(θ). Training asks which
-θ of a batch made each y. The best answer is the log likelihood whatever distribution the
-θ came from, so simulations from any rounds can be pooled. Independent observations only
-add their statistics.
+One network turns an output y into statistics T(y) and a(y), and another turns θ into
+η(θ), b(θ) and c(θ). Their score is
+
+    T(y) · η(θ) + b(θ) - Σ_k max(a_k(y) - c_k(θ), 0),
+
+an exponential family with a few edges, such as a support that moves with θ. Training asks
+which θ of a batch made each y. The best answer is the log likelihood whatever distribution
+the θ came from, so simulations from any rounds can be pooled.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -15,15 +19,17 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._backend.storing import beside, keep
+from .._numerics.selecting import where
 from .._numerics.statistics import finite_or
 from .._types import Count
 from .features import Features
 
 BATCH = 256
-_WIDTH, _STATISTICS = 64, 24
+_WIDTH, _STATISTICS, _EDGES = 64, 24, 4
+_STEEPNESS = 20.0  # Small weights can then make a sharp edge.
 _RATE, _WARM_UP = 2e-2, 50  # The greatest step size, and the steps that lead up to it.
 _MOMENTUM, _MEMORY, _DECAY = 0.9, 0.99, 0.1
 # Muon's published iteration, and the usual size of an entry of Adam's direction.
@@ -83,7 +89,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 class Critic(eqx.Module):
-    """The two networks. A score is a row of `statistics` times a row of `parameters`."""
+    """The two networks."""
 
     of_outputs: Network
     of_positions: Network
@@ -97,13 +103,20 @@ class Critic(eqx.Module):
         )
 
     def statistics(self, outputs: Features) -> Statistics:
-        """T(y), and then a one."""
+        """a(y), T(y), and then a one."""
         return self.of_outputs(outputs).at[:, -1].set(1)
 
+    def statistics_of(
+        self, outputs: Features, made: Bool[Array, " runs"]
+    ) -> Statistics:
+        """The same, but an observation that was not made adds nothing to a score."""
+        nothing = where(jnp.arange(_STATISTICS) < _EDGES, -jnp.inf, 0)
+        return where(made[:, None], self.statistics(outputs), nothing)
+
     def parameters(self, positions: Features) -> Statistics:
-        """η(θ), and then b(θ), which starts as that of a normal with mean η."""
+        """c(θ), η(θ), and then b(θ), which starts as that of a normal with mean η."""
         raw = self.of_positions(positions)
-        return raw.at[:, -1].add(-0.5 * (raw[:, :-1] ** 2).sum(axis=1))
+        return raw.at[:, -1].add(-0.5 * (raw[:, _EDGES:-1] ** 2).sum(axis=1))
 
     def tilted(self, terms: Float[Array, " terms"], start: int = _WIDTH) -> "Critic":
         """With multiples of the first features, or of the hidden units, added to b(θ)."""
@@ -111,26 +124,66 @@ class Critic(eqx.Module):
         return eqx.tree_at(lambda critic: critic.of_positions.last, self, last)
 
 
-def _odds(statistics: Statistics, parameters: Statistics) -> Array:
+def _parts(values: Statistics) -> tuple[Float[Array, "edges runs"], Array]:
+    return _STEEPNESS * values[:, :_EDGES].T, values[:, _EDGES:]
+
+
+def _overshoot(
+    levels: Float[Array, "edges n"], edges: Float[Array, "edges m"]
+) -> Float[Array, "n m"]:
+    terms = (jnp.maximum(a[:, None] - c, 0) for a, c in zip(levels, edges, strict=True))
+    return functools.reduce(jnp.add, terms)
+
+
+def total_scores(
+    statistics: Float[Array, "sets observations statistics"], parameters: Statistics
+) -> Float[Array, "sets runs"]:
+    """The log likelihood of each data set at each position."""
+    edges, natural = keep(_parts(parameters))
+
+    def add(total: Array, observation: Array) -> tuple[Array, None]:
+        return total - _overshoot(_STEEPNESS * observation, edges), None
+
+    smooth = statistics[..., _EDGES:].sum(axis=1) @ natural.T
+    return jax.lax.scan(add, smooth, statistics[..., :_EDGES].transpose(1, 2, 0))[0]
+
+
+def _odds(statistics: tuple[Array, Array], parameters: tuple[Array, Array]) -> Array:
     """For each output, the odds of each position against the one that made it."""
-    own = keep((statistics * parameters).sum(axis=1, keepdims=True))
-    return beside(
-        lambda scores: jnp.exp(jnp.clip(scores - own, -_LOG_ODDS, _LOG_ODDS)),
-        statistics @ parameters.T,
+    (levels, sufficient), (edges, natural) = statistics, parameters
+    own = (sufficient * natural).sum(axis=1) - jnp.maximum(levels - edges, 0).sum(
+        axis=0
     )
+    own = keep(own[:, None])
+
+    def odds(smooth: Array) -> Array:
+        log_odds = smooth - _overshoot(levels, edges) - own
+        return jnp.exp(jnp.clip(log_odds, -_LOG_ODDS, _LOG_ODDS))
+
+    return beside(odds, sufficient @ natural.T)
+
+
+def _both(critic: Critic, outputs: Features, positions: Features) -> tuple:
+    return _parts(critic.statistics(outputs)), _parts(critic.parameters(positions))
 
 
 def _gradient(critic: Critic, outputs: Features, positions: Features) -> Critic:
-    """Of the cross-entropy. By hand, it makes one pass over the pairs and not five."""
-    both, back = jax.vjp(
-        lambda c: (c.statistics(outputs), c.parameters(positions)), critic
+    """Of the cross-entropy. By hand, its sums over the pairs are all matrix products."""
+    both, back = jax.vjp(lambda critic: _both(critic, outputs, positions), critic)
+    (levels, sufficient), (edges, natural) = both = keep(both)
+    odds = _odds(*both)
+    sums = odds @ jnp.pad(natural, ((0, 0), (0, 1)), constant_values=1)
+    shares, own = 1 / sums[:, -1], (levels > edges).astype(odds.dtype)
+    over = keep(where(levels[:, :, None] > edges[:, None], odds, 0))
+    of_outputs = (
+        own - over @ jnp.ones_like(shares) * shares,
+        sums[:, :-1] * shares[:, None] - natural,
     )
-    statistics, parameters = keep(both)
-    odds = _odds(statistics, parameters)
-    sums = odds @ jnp.pad(parameters, ((0, 0), (0, 1)), constant_values=1)
-    shares = 1 / sums[:, -1:]
-    by_position = ((statistics * shares).T @ odds).T
-    return back(keep((sums[:, :-1] * shares - parameters, by_position - statistics)))[0]
+    of_positions = (
+        jnp.einsum("i,kij->kj", shares, over) - own,
+        ((sufficient.T * shares) @ odds).T - sufficient,
+    )
+    return back(keep((of_outputs, of_positions)))[0]
 
 
 def _orthogonalised(matrix: Array) -> Array:
@@ -195,7 +248,7 @@ def normalise(critic: Critic, batch: Batch, batches: Count) -> Critic:
 
     def add(index: Count, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         outputs, positions = batch(index)
-        odds = _odds(critic.statistics(outputs), critic.parameters(positions))
+        odds = _odds(*keep(_both(critic, outputs, positions)))
         chances = odds / odds.sum(axis=1, keepdims=True)
         basis = jnp.hstack([network.hidden(positions), positions])
         descent, curvature = newton_sums(chances, basis - basis.mean(axis=0))

@@ -17,7 +17,7 @@ from .._numerics.statistics import finite_or
 from .._types import Count, Flag, Positions, Scalar
 from . import focus
 from .budget import BLOCK
-from .critic import Critic, newton_step, newton_sums
+from .critic import Critic, newton_step, newton_sums, total_scores
 from .features import Data, Features, has_failed
 from .rounds import State
 from .surrogate import Surrogate
@@ -61,15 +61,14 @@ def _highest(values: Float[Array, " sets"], share: float) -> Chosen:
 def _summaries(
     data: Data, state: State, critics: Critic, sets: int
 ) -> tuple[Array, Array, Array]:
-    """Summed statistics, mean features and the largest one; the observed data go last."""
-    count, made = len(data.observed), data.seen.any(axis=1, keepdims=True)
+    """Statistics, mean features and the largest one; the observed data go last."""
+    count, made = len(data.observed), data.seen.any(axis=1)
 
     def one(runs: Array) -> tuple[Array, Array, Array]:
         features = state.learned.outputs(runs, data.seen)
-        sound = made & ~has_failed(runs, data.seen)[:, None]
-        statistics = jax.vmap(lambda critic: critic.statistics(features))(critics)
-        total = where(made, statistics, 0).sum(axis=1)
-        return total, features.mean(axis=0, where=sound), jnp.abs(features).max()
+        sound = (made & ~has_failed(runs, data.seen))[:, None]
+        statistics = jax.vmap(lambda c: c.statistics_of(features, made))(critics)
+        return statistics, features.mean(axis=0, where=sound), jnp.abs(features).max()
 
     # Padding, unlike a remainder, does not compile the networks a second time.
     size = max(BLOCK // count, 1)
@@ -147,7 +146,7 @@ def check(
     features, dim = surrogate.features(positions), positions.shape[1]
     statistics, means, largest = _summaries(data, state, critics, sets)
     parameters = jax.vmap(lambda critic: critic.parameters(features))(critics)
-    scores = statistics.swapaxes(0, 1) @ parameters.mT
+    scores = jax.vmap(total_scores, (1, 0))(statistics, parameters)
     near = _highest(scores[0, -1], _NEAR_SHARE)
     scores = where(near, scores, -jnp.inf)
 
@@ -156,7 +155,7 @@ def check(
         basis = features if curved else features[:, :dim]
         terms = jax.vmap(_correction, (0, None, None))(scores, basis, near)
         scores += (terms @ basis.T)[:, None]
-        critic = surrogate.critic.tilted(terms[0] / surrogate.statistics[-1])
+        critic = surrogate.critic.tilted(terms[0] / surrogate.count)
         surrogate = replace(surrogate, critic=critic)
 
     chances, earlier = jax.nn.softmax(scores, axis=2)

@@ -185,8 +185,8 @@ class Rounds(eqx.Module):
         critic = train(critic, batch, plan.steps)
         if len(data.observed) > 1:
             critic = normalise(critic, batch, batches)
-        made = data.seen.any(axis=1).astype(data.observed.dtype)
-        statistics = made @ critic.statistics(outputs(data.observed, data.seen))
+        features, made = outputs(data.observed, data.seen), data.seen.any(axis=1)
+        statistics = critic.statistics_of(features, made)
         return Surrogate(critic, positions, statistics, plan.reach), outputs
 
     def _locate(
@@ -210,7 +210,7 @@ class Rounds(eqx.Module):
     def _learn(self, state: State, key: PRNGKeyArray) -> tuple[Learned, Plan]:
         train_key, locate_key = jr.split(key)
         surrogate, outputs = self._train(state, train_key)
-        count = surrogate.statistics[-1]
+        count = surrogate.count
         wanted = _POWER / count**_POWER_DECAY
         trusted = _FIRST_TRUSTED * _TRUST_GROWTH**state.round / count
         held_back = state.plan.scouting & (trusted < wanted)
@@ -220,14 +220,14 @@ class Rounds(eqx.Module):
 
         candidates, last = posterior.candidates, state.learned.surrogate
         log_prior = self._log_prior(candidates)
-        log_earlier = log_prior + last(candidates, log_prior)
+        trust = surrogate.reach.log_trust(candidates, log_prior, count)
+        log_earlier = log_prior + last.scores(candidates) + trust
         log_earlier = finite_or(log_earlier - posterior.log_proposal, -jnp.inf)
         weights, before = jax.nn.softmax(
             jnp.stack([posterior.log_weights, log_earlier])
         )
         change = focus.distances(candidates, weights, (weights - before)[None])[0]
-        beyond = surrogate.reach.log_trust(candidates, log_prior, count) < 0
-        sound = posterior.reached & (weights @ beyond <= _OUTSIDE)
+        sound = posterior.reached & (weights @ (trust < 0) <= _OUTSIDE)
         learned = Learned(surrogate, outputs, posterior.points, last.critic, sound)
         self.model.execution.report(
             "learning: {:.0f} simulations, the posterior moved by {:.3f}",
@@ -301,9 +301,8 @@ class Rounds(eqx.Module):
 
         def unlearned() -> Learned:
             outputs, positions, critic = self._untrained(pool, plan, key)
-            surrogate = Surrogate(
-                critic, positions, critic.of_outputs.shift, plan.reach
-            )
+            statistics = critic.statistics(outputs(self.data.observed, self.data.seen))
+            surrogate = Surrogate(critic, positions, statistics, plan.reach)
             return Learned(surrogate, outputs, points, critic, no)
 
         learned = jax.tree.map(jnp.zeros_like, jax.eval_shape(unlearned))

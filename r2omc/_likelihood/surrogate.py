@@ -2,12 +2,11 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from .._sampling.mixture import Mixture
 from .._types import LogWeights, Positions, Scalar
 from . import focus
-from .critic import Critic, Statistics
+from .critic import Critic, Statistics, total_scores
 from .features import PositionFeatures
 
 _THIN = 3.0  # In nats below the least well simulated part of the widened posterior.
@@ -60,20 +59,22 @@ class Reach(eqx.Module):
 
 
 class Surrogate(eqx.Module):
-    """The log likelihood up to a constant.
-
-    Attributes:
-        statistics: Summed over the observations. The last is their number.
-    """
+    """The log likelihood of the observations, up to a constant."""
 
     critic: Critic
     features: PositionFeatures
-    statistics: Float[Array, " statistics"]
+    statistics: Statistics
     reach: Reach
 
-    def parameters(self, positions: Positions) -> Statistics:
-        return self.critic.parameters(self.features(positions))
+    @property
+    def count(self) -> Scalar:
+        """The number of observations that were made."""
+        return self.statistics[:, -1].sum()
+
+    def scores(self, positions: Positions) -> LogWeights:
+        parameters = self.critic.parameters(self.features(positions))
+        return total_scores(self.statistics[None], parameters)[0]
 
     def __call__(self, positions: Positions, log_prior: LogWeights) -> LogWeights:
-        trust = self.reach.log_trust(positions, log_prior, self.statistics[-1])
-        return self.parameters(positions) @ self.statistics + trust
+        trust = self.reach.log_trust(positions, log_prior, self.count)
+        return self.scores(positions) + trust
