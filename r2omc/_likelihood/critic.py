@@ -3,7 +3,7 @@
 One network turns an output y into statistics T(y) and a(y), and another turns θ into
 η(θ), b(θ) and c(θ). Their score is
 
-    T(y) · η(θ) + b(θ) - Σ_k max(a_k(y) - c_k(θ), 0),
+    T(y) · η(θ) + b(θ) - ½ Σ_k max(a_k(y) - c_k(θ), 0)²,
 
 an exponential family with a few edges, such as a support that moves with θ. Training asks
 which θ of a batch made each y. The best answer is the log likelihood whatever distribution
@@ -29,9 +29,9 @@ from .features import Features
 
 BATCH = 256
 _WIDTH, _STATISTICS, _EDGES = 64, 24, 4
-_STEEPNESS = 20.0  # Small weights can then make a sharp edge.
+_STEEPNESS = 9.0  # Small weights can then make a sharp edge.
 _RATE, _WARM_UP = 2e-2, 50  # The greatest step size, and the steps that lead up to it.
-_MOMENTUM, _MEMORY, _DECAY = 0.9, 0.99, 0.1
+_MOMENTUM, _MEMORY, _DECAY = 0.9, 0.99, 0.01
 # Muon's published iteration, and the usual size of an entry of Adam's direction.
 _QUINTIC, _ITERATIONS, _ADAM_SIZE = (3.4445, -4.775, 2.0315), 4, 0.2
 _LAST_LAYER = 0.1  # It starts this much smaller than usual, so that scores start level.
@@ -128,10 +128,18 @@ def _parts(values: Statistics) -> tuple[Float[Array, "edges runs"], Array]:
     return _STEEPNESS * values[:, :_EDGES].T, values[:, _EDGES:]
 
 
+def _penalty(excess: Array) -> Array:
+    return 0.5 * _slope(excess) ** 2
+
+
+def _slope(excess: Array) -> Array:
+    return jnp.maximum(excess, 0)
+
+
 def _overshoot(
     levels: Float[Array, "edges n"], edges: Float[Array, "edges m"]
 ) -> Float[Array, "n m"]:
-    terms = (jnp.maximum(a[:, None] - c, 0) for a, c in zip(levels, edges, strict=True))
+    terms = (_penalty(a[:, None] - c) for a, c in zip(levels, edges, strict=True))
     return functools.reduce(jnp.add, terms)
 
 
@@ -151,9 +159,7 @@ def total_scores(
 def _odds(statistics: tuple[Array, Array], parameters: tuple[Array, Array]) -> Array:
     """For each output, the odds of each position against the one that made it."""
     (levels, sufficient), (edges, natural) = statistics, parameters
-    own = (sufficient * natural).sum(axis=1) - jnp.maximum(levels - edges, 0).sum(
-        axis=0
-    )
+    own = (sufficient * natural).sum(axis=1) - _penalty(levels - edges).sum(axis=0)
     own = keep(own[:, None])
 
     def odds(smooth: Array) -> Array:
@@ -173,8 +179,8 @@ def _gradient(critic: Critic, outputs: Features, positions: Features) -> Critic:
     (levels, sufficient), (edges, natural) = both = keep(both)
     odds = _odds(*both)
     sums = odds @ jnp.pad(natural, ((0, 0), (0, 1)), constant_values=1)
-    shares, own = 1 / sums[:, -1], (levels > edges).astype(odds.dtype)
-    over = keep(where(levels[:, :, None] > edges[:, None], odds, 0))
+    shares, own = 1 / sums[:, -1], _slope(levels - edges)
+    over = keep(_slope(levels[:, :, None] - edges[:, None]) * odds)
     of_outputs = (
         own - over @ jnp.ones_like(shares) * shares,
         sums[:, :-1] * shares[:, None] - natural,
@@ -198,13 +204,15 @@ def _orthogonalised(matrix: Array) -> Array:
     return size * jax.lax.fori_loop(0, _ITERATIONS, iterate, unit)
 
 
-def train(critic: Critic, batch: Batch, steps: Count) -> Critic:
+def train(critic: Critic, batch: Batch, steps: Count, observations: int) -> Critic:
     """Muon for the tall matrices and Adam for the rest, with a step that falls to zero.
 
-    Where the likelihood has edges, Adam alone takes several times as many steps.
+    Where the likelihood has edges, Adam alone takes several times as many steps. More
+    observations leave a fainter signal in each simulation, and so take shorter steps.
     """
     import optax  # Slow to import, and most calls never get here.
 
+    greatest = _RATE / observations**0.25
     adam = optax.scale_by_adam(_MOMENTUM, _MEMORY)
     weights, unravel = ravel_pytree(
         critic
@@ -220,7 +228,7 @@ def train(critic: Critic, batch: Batch, steps: Count) -> Critic:
         gradient = keep(finite_or(ravel_pytree(gradient)[0], 0))
         scaled, moments = adam.update(gradient, moments)
         direction = jax.tree.map(choose, unravel(scaled), unravel(moments.mu))
-        rate = _RATE * jnp.minimum((index + 1) / _WARM_UP, 1 - index / steps)
+        rate = greatest * jnp.minimum((index + 1) / _WARM_UP, 1 - index / steps)
         return weights - rate * (ravel_pytree(direction)[0] + _DECAY * weights), moments
 
     return unravel(jax.lax.fori_loop(0, steps, step, (weights, adam.init(weights)))[0])

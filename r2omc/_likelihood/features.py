@@ -15,7 +15,7 @@ from .budget import MOST_COLUMNS
 
 Runs = Float[Array, "runs columns"]
 Used = Bool[Array, "runs columns"]
-Features = Float[Array, "runs features"]
+Features = Float[Array, "runs _features"]
 
 _LINEAR = 3.0  # In standard deviations; beyond this, a feature grows like a logarithm.
 _RIDGE = 1e-4  # Relative; redundant outputs leave a covariance singular.
@@ -115,9 +115,8 @@ class OutputFeatures(eqx.Module):
     has_gaps: bool = eqx.field(static=True)
 
     @classmethod
-    def of(
-        cls, runs: Runs, used: Used, observed: Runs, seen: Used, has_gaps: bool
-    ) -> "OutputFeatures":
+    def of(cls, runs: Runs, used: Used, data: Data) -> "OutputFeatures":
+        observed, seen = data.observed, data.seen
         sound = used & ~has_failed(runs, used)[:, None]
         runs = where(sound, runs, jnp.nan)
         centre = finite_or(jnp.nanmedian(runs[:_MEDIAN_RUNS], axis=0), 0)
@@ -132,7 +131,7 @@ class OutputFeatures(eqx.Module):
             least = observed.min(axis=0, where=seen, initial=jnp.inf)
             most = observed.max(axis=0, where=seen, initial=-jnp.inf)
             edges = finite_or((jnp.stack([least, most]) - centre) / scale, 0)
-        return cls(centre, scale, whitener, edges, float(len(observed)), has_gaps)
+        return cls(centre, scale, whitener, edges, float(len(observed)), data.has_gaps)
 
     def __call__(self, runs: Runs, used: Used) -> Features:
         failed = keep(has_failed(runs, used)[:, None])

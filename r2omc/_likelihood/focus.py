@@ -94,7 +94,7 @@ class Focus(eqx.Module):
     """
 
     mixture: Mixture
-    points: Positions
+    points: Float[Array, "points params"]
     candidates: Positions
     log_proposal: LogWeights
     log_weights: LogWeights

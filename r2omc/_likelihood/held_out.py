@@ -31,9 +31,6 @@ _LEVELS = 19  # At which the ranks' distribution function is read.
 _CHANCE = 1.2  # Over √sets: the distance that chance gives one marginal in nine.
 _MARGIN = 0.25  # Of the way from a typical simulation to the most unusual one.
 _OUT_OF_REACH = 20.0  # In units of the range of all simulated values.
-_SETS_PER_TERM = (
-    64  # A correction with more terms would add more noise than it removes.
-)
 _NEWTON_STEPS = 3
 
 
@@ -79,7 +76,7 @@ def _summaries(
 
 
 def _correction(
-    scores: Scores, basis: Features, near: Chosen
+    near: Chosen, scores: Scores, basis: Features
 ) -> Float[Array, " terms"]:
     """The multiples of `basis` that, added to the scores, leave them with no bias.
 
@@ -151,9 +148,8 @@ def check(
     scores = where(near, scores, -jnp.inf)
 
     if count > 1:
-        curved = sets >= _SETS_PER_TERM * features.shape[1]
-        basis = features if curved else features[:, :dim]
-        terms = jax.vmap(_correction, (0, None, None))(scores, basis, near)
+        basis = features[:, :dim]
+        terms = jax.vmap(_correction, (None, 0, None))(near, scores, basis)
         scores += (terms @ basis.T)[:, None]
         critic = surrogate.critic.tilted(terms[0] / surrogate.count)
         surrogate = replace(surrogate, critic=critic)

@@ -32,18 +32,13 @@ _SCOUTING_STEPS, _FIRST_STEPS, _MOST_STEPS = 200, 600, 4800
 _MOST_EPOCHS = 12  # More would learn the simulations by heart.
 # Simulations follow the likelihood to this power, over the observations' number to the
 # second: the more there are, the less one output says about a narrow range of θ.
-_POWER, _POWER_DECAY = 0.4, 0.3
-_FIRST_TRUSTED, _TRUST_GROWTH = (
-    2.0,
-    12.0,
-)  # Observations that a scout's errors can bear.
+_POWER, _POWER_DECAY = 0.4, 0.15
+_FIRST_TRUSTED, _TRUST_GROWTH = 2.0, 12.0  # Observations that a scout can bear.
 _FOUND, _LOST = 0.25, 0.1  # The effective share of a round's draws, for the next round.
 # The Kolmogorov-Smirnov distance between rounds that is worth no further one, for each
 # thousand steps that the last took. It may also move by chance, as the runs do.
 _SETTLED, _MOST_SETTLED = 0.016, 0.04
-_RUNS_PER_OBSERVATION = (
-    1000  # The runs shift the posterior by √(1 / this) of its width.
-)
+_RUNS_PER_OBSERVATION = 1000  # Runs shift the posterior by √(1 / this) of its width.
 _OUTSIDE = 0.02  # The share of the posterior that may lie beyond the simulations.
 _HELD_OUT_WIDENING = 1.4  # A narrower spread of true values would hide a bias.
 _SCALING_RUNS = 4096
@@ -98,7 +93,7 @@ class Rounds(eqx.Module):
     """The steps of the loop.
 
     Attributes:
-        broad: A fit to the prior and the optima, which keeps a share of every round.
+        broad: A fit to the prior and the optima, which keeps a share of the simulations.
     """
 
     model: Model
@@ -109,11 +104,12 @@ class Rounds(eqx.Module):
     def _log_prior(self, positions: Positions) -> LogWeights:
         return jax.vmap(self.model.log_prior)(positions)
 
-    def _reach(self, near: Mixture, points: Positions) -> Reach:
+    def _reach(self, near: Mixture, points: Positions, broadly: Flag) -> Reach:
         both = self._log_prior(jnp.vstack([points, self.model.prior_draws]))
         log_prior, known = jnp.split(both, [len(points)])
         lowest = known.min(where=jnp.isfinite(known), initial=jnp.inf)
-        return Reach.of(focus.joined(near, self.broad), points, log_prior, lowest)
+        mixture = focus.joined(near, select(broadly, self.broad, near))
+        return Reach.of(mixture, points, log_prior, lowest)
 
     def _simulate(self, pool: Pool, plan: Plan, key: PRNGKeyArray) -> Pool:
         model, count = self.model, len(self.data.observed)
@@ -157,7 +153,7 @@ class Rounds(eqx.Module):
     ) -> tuple[OutputFeatures, PositionFeatures, Critic]:
         data, count = self.data, min(_SCALING_RUNS, self.budget.scouting)
         runs, used = pool.runs[:count], data.used(0, count)
-        outputs = OutputFeatures.of(runs, used, data.observed, data.seen, data.has_gaps)
+        outputs = OutputFeatures.of(runs, used, data)
         positions = PositionFeatures.of(plan.points)
         example = outputs(runs[:1], used[:1]), positions(plan.points[:1])
         return outputs, positions, Critic.new(example, key)
@@ -182,7 +178,7 @@ class Rounds(eqx.Module):
             )
             return outputs(next(rows), data.used(start, BATCH)), positions(next(rows))
 
-        critic = train(critic, batch, plan.steps)
+        critic = train(critic, batch, plan.steps, len(data.observed))
         if len(data.observed) > 1:
             critic = normalise(critic, batch, batches)
         features, made = outputs(data.observed, data.seen), data.seen.any(axis=1)
@@ -264,8 +260,10 @@ class Rounds(eqx.Module):
             checking, posterior.mixture.widened(_HELD_OUT_WIDENING), wide.mixture
         )
         points = where(checking, posterior.points, wide.points)
+        # With several observations, far simulations would drown the faint signal nearby.
+        broadly = scouting | (~checking & (len(self.data.observed) == 1))
         return Plan(
-            reach=self._reach(near, points),
+            reach=self._reach(near, points, broadly),
             points=points,
             start=where(afresh | checking, 0, plan.stop),
             stop=where(checking, budget.held_out, stop).astype(jnp.int32),
@@ -297,7 +295,7 @@ class Rounds(eqx.Module):
         pool = Pool(jnp.zeros((rows, self.model.dim)), jnp.zeros((rows, width)), limits)
         steps = min(_SCOUTING_STEPS, _MOST_EPOCHS * budget.scouting // BATCH)
         sizes = zero, jnp.int32(budget.scouting), jnp.int32(steps)
-        plan = Plan(self._reach(self.broad, points), points, *sizes, ~no, no)
+        plan = Plan(self._reach(self.broad, points, no), points, *sizes, ~no, no)
 
         def unlearned() -> Learned:
             outputs, positions, critic = self._untrained(pool, plan, key)
@@ -311,6 +309,16 @@ class Rounds(eqx.Module):
             lambda state: self._round(state, key),
             State(pool, plan, learned, zero, zero, no),
         )
+
+
+def usual_effort(budget: Budget, observations: int) -> tuple[int, int]:
+    """The simulations and training steps of a run with two scouts and three more rounds."""
+    pool = max(4 * budget.first, _RUNS_PER_OBSERVATION * observations)
+    pool = min(pool, budget.capacity)
+    steps = (
+        min(7 * _FIRST_STEPS, 2 * _MOST_EPOCHS * pool // BATCH) + 2 * _SCOUTING_STEPS
+    )
+    return min(2 * budget.scouting + pool, budget.training) + budget.held_out, steps
 
 
 def learn(

@@ -8,7 +8,7 @@ from .._reading.routes import Stop
 from .._types import LogWeights
 from .base import AbstractLikelihoodWeighter, AbstractWeighter
 from .inversion import NoiseInversion
-from .kernel_density import KernelDensity
+from .learned import LearnedDensity
 from .regions import OwnRegion
 from .traced import TracedLikelihood
 
@@ -17,7 +17,7 @@ class AutoWeighter(AbstractWeighter):
     """`OwnRegion` for the first pass, then the best likelihood the simulator allows.
 
     That is `TracedLikelihood` wherever it can be read. Otherwise it is `NoiseInversion`
-    for a `NoiseSimulator`, and `KernelDensity` for the rest.
+    for a `NoiseSimulator`, and `LearnedDensity` for the rest.
     """
 
     def log_weights(
@@ -25,12 +25,15 @@ class AutoWeighter(AbstractWeighter):
     ) -> LogWeights:
         return OwnRegion().log_weights(problem, regions, draws, key)
 
+    def learns(self, problem: Problem) -> bool:
+        """Whether the likelihood can only be learned from simulations."""
+        return isinstance(problem.recipe, Stop) and problem.model.with_noise is None
+
     def likelihood(
         self, problem: Problem, key: PRNGKeyArray
     ) -> AbstractLikelihoodWeighter:
-        if not isinstance(problem.recipe, Stop):
-            return TracedLikelihood().likelihood(problem, key)
-        key_only = problem.model.with_noise is None
-        return (KernelDensity() if key_only else NoiseInversion()).likelihood(
-            problem, key
-        )
+        if self.learns(problem):
+            return LearnedDensity().likelihood(problem, key)
+        if isinstance(problem.recipe, Stop):
+            return NoiseInversion().likelihood(problem, key)
+        return TracedLikelihood().likelihood(problem, key)

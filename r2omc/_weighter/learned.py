@@ -19,11 +19,8 @@ from .._types import Count, Flag, Position, Positions, Scalar
 from .base import AbstractTemperedWeighter
 
 # As Kolmogorov-Smirnov distances. Beyond these, an error of 0.1 is too likely.
-_LIMITS = (
-    0.04,
-    0.06,
-    0.05,
-)  # For the ranks, this posterior's change and the usual change.
+# They are for the ranks, this posterior's change in the last round, and the usual change.
+_LIMITS = 0.03, 0.05, 0.03
 _FEWEST_DATA_SETS = 128  # With fewer, the check would pass an error of 0.15.
 _FOOTPRINT = 256  # The networks' widest layer, with room to spare.
 
