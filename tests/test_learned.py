@@ -13,7 +13,6 @@ from scipy import stats
 import r2omc
 from r2omc._likelihood import critic
 from r2omc._status import Doubt
-from r2omc._weighter.learned import LearnedDensity
 
 BOUND, PRIOR = 50_000, distrax.Uniform(-4.0, 4.0)
 
@@ -71,7 +70,7 @@ def test_a_bound_that_is_too_small_is_refused():
 
 
 def test_a_trace_gives_notice_holds_no_callback_and_refuses_derivatives(capsys):
-    pipeline = r2omc.R2OMC(survivor, PRIOR, weighter=LearnedDensity())
+    pipeline = r2omc.R2OMC(survivor, PRIOR, weighter=r2omc.LearnedDensity())
     program = jax.make_jaxpr(lambda data: pipeline(data).mean())(jnp.ones((3, 2)))
     assert "will take about" in capsys.readouterr().err
     assert "callback" not in str(program)

@@ -16,7 +16,7 @@ TIMED = 256  # Runs that are made twice, to measure the simulator's speed.
 _OPTIMISING = 4096  # The most runs that rough optima take.
 _EARLIER = pilot.RUNS + _OPTIMISING + 2 * TIMED
 _STORED = 2**25  # Values kept at once: 128 MB.
-_SCOUTING, _SCOUTING_SHARE = 2**14, 20
+_SCOUTING, _SCOUTING_SHARE = 2**14, 10
 _FIRST, _FIRST_SHARE = 2**16, 8
 _DATA_SETS, _HELD_OUT_SHARE = 2048, 4
 

@@ -30,7 +30,7 @@ from .features import Features
 BATCH = 256
 _WIDTH, _STATISTICS, _EDGES = 64, 24, 4
 _STEEPNESS = 9.0  # Small weights can then make a sharp edge.
-_RATE, _WARM_UP = 2e-2, 50  # The greatest step size, and the steps that lead up to it.
+_RATE, _WARM_UP = 2e-2, 20  # The greatest step size, and the steps that lead up to it.
 _MOMENTUM, _MEMORY, _DECAY = 0.9, 0.99, 0.01
 # Muon's published iteration, and the usual size of an entry of Adam's direction.
 _QUINTIC, _ITERATIONS, _ADAM_SIZE = (3.4445, -4.775, 2.0315), 4, 0.2
