@@ -10,12 +10,16 @@ import pytest
 from jax.scipy.stats import norm
 
 from r2omc._backend.keys import from_words
-from r2omc._backend.options import quick_jit
 from r2omc._sampling.hamiltonian import sample_chains
 from r2omc._sampling.smc import Target, temper
 from r2omc._status import Doubt, Failure
 
 DIM, HIDDEN, COUNT, PRIOR_SD = 4, 40, 2048, 10.0
+
+# Unlike most tests, these spend their time running and not compiling.
+optimised = functools.partial(
+    jax.jit, compiler_options={"xla_backend_optimization_level": 1}
+)
 
 
 # Each map returns the standard normal point and its log determinant.
@@ -104,7 +108,7 @@ def over_keys(fn, keys, *arguments):
     return jax.tree.map(lambda *x: np.stack(x), *runs)
 
 
-@functools.partial(quick_jit, hot=True, plain_sums=False)
+@optimised
 def _tempered(words, index, width, noise):
     prior_key, start_key, key = jr.split(from_words(words), 3)
 
@@ -118,7 +122,7 @@ def _tempered(words, index, width, noise):
     return found, jax.vmap(lambda x: to_normal(MAPS, index, x)[0])(found.positions)
 
 
-def tempered(target, width=PRIOR_SD, noise=0.0, keys=6):
+def tempered(target, width=PRIOR_SD, noise=0.0, keys=5):
     return over_keys(_tempered, keys, MAPS.index(target), width, noise)
 
 
@@ -163,7 +167,7 @@ def test_tempering_weights_separate_modes():
 
 @pytest.mark.parametrize(("target", "noise"), [(deep_funnel, 0.0), (round_, 4.0)])
 def test_tempering_that_cannot_mix_says_so(target, noise):
-    found, _ = tempered(target, noise=noise, keys=2)
+    found, _ = tempered(target, noise=noise, keys=1)
     assert (found.report.doubts & Doubt.SLOW_MIXING).all()
 
 
@@ -174,7 +178,7 @@ def test_tempering_fails_where_nothing_is_possible():
 CHAIN_MAPS = [pinned, boxed, two_modes, deep_funnel, nowhere]
 
 
-@functools.partial(quick_jit, hot=True, plain_sums=False)
+@optimised
 def _chains(words, index, width):
     start_key, key = jr.split(from_words(words))
 

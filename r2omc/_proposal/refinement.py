@@ -24,6 +24,7 @@ from .._weighter.base import AbstractLikelihoodWeighter, Estimate
 GROUP = 16  # Particles that share a key, so that its random draws are made only once.
 _MIXTURE_LIMIT = 64  # With more parameters than this, gradient moves take over.
 _HIDDEN_START = 0.3  # Hidden draws start this small, where few paths overflow.
+_FEW_CLIPPED = 0.01  # Of the optima's coordinates. With more, they are no good starts.
 _MAX_ROUNDS = 5  # A weighter that is still not content gives its verdict.
 _REVIEWED = 64  # Particles at which the weighter judges its estimate.
 
@@ -152,7 +153,12 @@ class Refinement(eqx.Module):
     ) -> Population:
         problem, model, count = self.problem, self.problem.model, len(starts)
         order_key, hidden_key, fixed_key, key = jr.split(key, 4)
-        starts = starts[jr.randint(order_key, (count,), 0, count)]
+        optima = starts[jr.randint(order_key, (count,), 0, count)]
+        # An optimum on the prior's edge lies far out, where a chain would crawl.
+        starts = jnp.clip(optima, model.prior_draws.min(0), model.prior_draws.max(0))
+        misleading = (
+            (starts != optima).mean() > _FEW_CLIPPED
+        ) | ~self.regions.kept.any()
         footprint = likelihood.footprint(problem, self.regions)
         if size := likelihood.hidden_size(problem):
             # The optima held the hidden draws fixed, so half the chains ignore them.
@@ -164,7 +170,7 @@ class Refinement(eqx.Module):
         else:
             parts = likelihood.differentiable(), problem, self.regions, fixed_key
             log_density = eqx.Partial(_log_posterior, *parts)
-        anneal = (size > 0) | ~self.regions.kept.any()
+        anneal = misleading | (size > 0)
         population = sample_chains(
             log_density, starts, model.dim, key, anneal, footprint, model.execution
         )

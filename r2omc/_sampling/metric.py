@@ -18,7 +18,10 @@ _Vectors = Float[Array, "*chains joint"]
 
 _RANK = 16  # Directions. Each adds to the cost of every step.
 _RATES = (0.3, 0.1)  # Of learning, while the chains descend and once they have arrived.
-_LONGEST_GRADIENT = 3.0  # In typical lengths: one chain on a cliff must not decide all.
+_LONGEST_GRADIENT = 1.5  # In typical lengths: one chain on a cliff must not decide all.
+# Among this many recent gradients, a chain's own seems stiff by chance, and shrinking it
+# would trap that chain.
+_GRADIENTS_SEEN = 256
 _MOST_SHRINKING = 1e-3  # More would be lost to rounding in single precision.
 
 
@@ -42,7 +45,10 @@ class Metric(eqx.Module):
 
     def _shrunk(self, vectors: _Vectors, power: int) -> _Vectors:
         """Bring the stiff directions level with the softest one that is tracked."""
-        ratios = finite_or(self.stiffness[-1] / self.stiffness, 1)
+        chance = len(self.scale) / _GRADIENTS_SEEN
+        ratios = 1 / jnp.maximum(
+            finite_or(self.stiffness / self.stiffness[-1], 1) - chance, 1
+        )
         factors = jnp.maximum(jnp.sqrt(ratios), _MOST_SHRINKING) ** power
         along = vectors @ self.directions
         return vectors + (along * (factors - 1)) @ self.directions.T
@@ -70,7 +76,8 @@ class Metric(eqx.Module):
         gradients = finite_or(gradients * scale, 0)
         lengths = jnp.linalg.norm(gradients, axis=1, keepdims=True)
         unit = jnp.maximum(typical(lengths, otherwise=1.0), lengths / _LONGEST_GRADIENT)
-        gradients /= unit
+        # What all the gradients share is the way to the posterior, and is not stiff.
+        gradients = gradients / unit - (gradients / unit).mean(axis=0)
         image = gradients.T @ (gradients @ self.directions) / len(gradients)
         image = (1 - rate) * self.directions * self.stiffness + rate * image
         directions, stiffness, _ = jnp.linalg.svd(image, full_matrices=False)
