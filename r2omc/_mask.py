@@ -2,20 +2,19 @@
 
 import abc
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from ._errors import SettingError, check_count, check_range
 from ._numerics.linalg import linearise
 from ._numerics.statistics import finite_or
 from ._problem.model import Model
 from ._problem.pilot import Pilot
-from ._types import OutputMask, Outputs
+from ._types import OutputMask, Outputs, checks_arguments
 
 _BUCKETS = 32  # Kept outputs are pooled into this many, so the test is linear in size.
 _FALSE_ALARMS = 1e-4  # The chance of keeping some output that is in truth unrelated.
@@ -94,6 +93,7 @@ class DependenceMask(AbstractMask):
         return _shares_noise(pilot.simulations, kept)
 
 
+@checks_arguments
 class GradientMask(AbstractMask):
     """The paper's test: keeps output i if E ‖∇_θ g_i(θ, u)‖ > `threshold`.
 
@@ -102,7 +102,7 @@ class GradientMask(AbstractMask):
     step functions of θ and outputs that only share noise.
     """
 
-    threshold: Any = None
+    threshold: ArrayLike | None = None
     num_parameters: int = eqx.field(static=True, default=50)
     num_seeds: int = eqx.field(static=True, default=50)
 
@@ -139,7 +139,7 @@ class GradientMask(AbstractMask):
         return keep | pilot.responds() if pilot.model.is_discrete else keep
 
 
-def _flat_mask(keep: Any) -> Array:
+def _flat_mask(keep: PyTree) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(keep)]) != 0
 
 
@@ -148,7 +148,7 @@ class FixedMask(AbstractMask):
 
     keep: Bool[Array, " outputs"]
 
-    def __init__(self, keep: Any):
+    def __init__(self, keep: PyTree):
         self.keep = _flat_mask(keep)
 
     def __call__(self, pilot: Pilot, key: PRNGKeyArray) -> OutputMask:

@@ -4,8 +4,7 @@ Left alone, XLA computes a cheap value again in every kernel that reads it, and 
 whole random generator is cheap. Each copy must be compiled, and then run.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jaxlib.version
@@ -27,7 +26,7 @@ def _call(*values: Array) -> tuple:
         return jax.jit(_barrier)(*values)
 
 
-def _jvp(values: Any, tangents: Any) -> tuple:
+def _jvp(values: Sequence[Array], tangents: Sequence[Array | ad.Zero]) -> tuple:
     return _keep.bind(*values), list(tangents)
 
 

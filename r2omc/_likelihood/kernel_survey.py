@@ -52,7 +52,7 @@ class Survey(eqx.Module):
         each = jax.vmap(one, (None, 0, axis))
         return jax.vmap(each, (0, 0, None))(self.correlation, self.observed, self.used)
 
-    def fit(self, entries: Array) -> tuple[Flag, Flag]:
+    def fit(self, entries: Array, num_parameters: int) -> tuple[Flag, Flag]:
         """Whether the data are out of the model's reach, and whether they nearly are."""
         white = self._white()
         squares, worst = (
@@ -65,7 +65,8 @@ class Survey(eqx.Module):
             most - least
         )
         beyond = finite_or(beyond * self.used, 0).max(axis=(1, 2)).min()
-        unusual = is_misfit(jnp.nanmean(squares), worst, entries) | (beyond > 0.25)
+        unusual = is_misfit(jnp.nanmean(squares), worst, entries, num_parameters)
+        unusual |= beyond > 0.25
         return (worst > _IMPOSSIBLE) | (beyond > 1.25), unusual
 
     def score_bandwidths(self, independent: Flag) -> tuple[Array, Array]:

@@ -1,7 +1,5 @@
 """Choose between values, in ways that are quick to trace."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
@@ -16,14 +14,14 @@ def where(condition: ArrayLike, chosen: ArrayLike, otherwise: ArrayLike) -> Arra
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`where` over PyTrees, with `condition` along the leading axes."""
 
-    def pick(a: Any, b: Any) -> Array:
+    def pick(a: ArrayLike, b: ArrayLike) -> Array:
         extra = max(jnp.ndim(a), jnp.ndim(b)) - condition.ndim
         return where(condition.reshape(condition.shape + (1,) * extra), a, b)
 
     return jax.tree.map(pick, chosen, otherwise)
 
 
-def take(tree: PyTree, index: Any) -> PyTree:
+def take(tree: PyTree, index: ArrayLike | slice | tuple | None) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 

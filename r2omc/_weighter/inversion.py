@@ -1,13 +1,13 @@
 """The likelihood of a `NoiseSimulator`, by solving for its noise."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from .._backend.execution import repeat
 from .._backend.keys import from_words
@@ -40,6 +40,10 @@ _NO_VARIANCE, _AIMED_VARIANCE, _TOO_NOISY = 1e-4, 0.3, 2.0
 # Shares of simulated outputs whose noise is not recovered.
 _SOME, _MANY = 0.01, 0.25
 _SAME_NOISE = 0.25
+
+_Solver = Callable[[PRNGKeyArray], tuple[Inversion, Bool[Array, " observations"]]]
+# With the number of solves that went astray, and the sizes of the likeliest noise.
+_Averaged = tuple[Estimate, tuple[Scalar, Float[Array, "2 observations"]]]
 
 
 class _Tuning(eqx.Module):
@@ -175,7 +179,7 @@ class NoiseInversion(AbstractTemperedWeighter):
 
     def _solver(
         self, problem: Problem, position: Position, audit: Flag | None = None
-    ) -> Any:
+    ) -> _Solver:
         """A function from a key to the inversions of all observations.
 
         If `audit`, simulated outputs, whose noise is known, replace the observations.
@@ -205,9 +209,7 @@ class NoiseInversion(AbstractTemperedWeighter):
             observed, used, jr.split(key, len(observed))
         )
 
-    def _average(
-        self, solver: Any, count: int, key: PRNGKeyArray
-    ) -> tuple[Estimate, Any]:
+    def _average(self, solver: _Solver, count: int, key: PRNGKeyArray) -> _Averaged:
         """The estimate, and for each observation the likeliest of its inversions."""
         tuning = self._tuning
 
@@ -276,7 +278,7 @@ class NoiseInversion(AbstractTemperedWeighter):
         tuning, model = self._tuning, problem.model
         reviewed = len(positions)
 
-        def trial(item: tuple, weighter: Any, problem: Problem) -> tuple[Estimate, Any]:
+        def trial(item: tuple, weighter: NoiseInversion, problem: Problem) -> _Averaged:
             solver = weighter._solver(problem, item[0], item[1])
             return weighter._average(solver, problem.num_observations, item[2])
 
@@ -321,6 +323,7 @@ class NoiseInversion(AbstractTemperedWeighter):
             squares.mean(where=squares < jnp.inf),
             finite_or(worst, 0),
             problem.num_entries,
+            model.dim,
         )
         doubts = (
             doubt_if(misfit, Doubt.MISSPECIFIED)

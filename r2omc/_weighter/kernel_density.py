@@ -2,13 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from .._backend.execution import repeat
 from .._backend.keys import from_words
@@ -130,7 +129,7 @@ class KernelDensity(AbstractTemperedWeighter):
             1 if problem.present is None else len(problem.observed)
         )
 
-    def _over_blocks(self, body: Callable, state: Any) -> Any:
+    def _over_blocks(self, body: Callable, state: PyTree) -> PyTree:
         tuning = self._tuning
         return repeat(
             tuning.blocks,
@@ -227,7 +226,7 @@ class KernelDensity(AbstractTemperedWeighter):
             runs, sound = block(index)
             return (runs - moments.mean[:, None]) / sd[:, None], sound
 
-        def each(density: Callable, *rest: Any) -> Callable:
+        def each(density: Callable, *rest: Array | bool) -> Callable:
             def one(point: Array, used: Array) -> Scalar:
                 return density(standard_block, count, point, used, *rest)
 
@@ -303,7 +302,7 @@ class KernelDensity(AbstractTemperedWeighter):
         tuning = self._tuning
         columns = problem.columns(len(tuning.warp.centre))
         found = kernel_survey.survey(problem, columns, positions, key)
-        impossible, unusual = found.fit(problem.num_entries)
+        impossible, unusual = found.fit(problem.num_entries, problem.model.dim)
         independent = tuning.independent & found.independent
         bandwidth, inaccurate = self._choose_bandwidth(found, independent, round)
         chosen = (

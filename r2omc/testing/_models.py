@@ -1,17 +1,25 @@
 """A family of models with known posteriors, and Hypothesis strategies that draw them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._errors import import_extra
 from .._pipeline.r2omc import R2OMC
 from .._prior.common import TruncatedNormal
 from .._simulator import NoiseSimulator
+
+if TYPE_CHECKING:
+    from hypothesis.strategies import SearchStrategy
+else:  # Annotations are evaluated on import, which must not need Hypothesis.
+
+    class SearchStrategy:
+        def __class_getitem__(cls, _):
+            return object
 
 
 class LinearModel(eqx.Module):
@@ -61,21 +69,21 @@ class LinearModel(eqx.Module):
         return gain @ data, np.eye(len(data)) - gain @ matrix, float(log_evidence)
 
 
-def _seeds() -> Any:
+def _seeds() -> SearchStrategy[int]:
     return import_extra("hypothesis.strategies", "testing").integers(0, 2**31 - 1)
 
 
-def keys() -> Any:
+def keys() -> SearchStrategy[PRNGKeyArray]:
     """A Hypothesis strategy for random keys."""
     return _seeds().map(jr.key)
 
 
-def linear_models(dim: int = 2) -> Any:
+def linear_models(dim: int = 2) -> SearchStrategy[LinearModel]:
     """A Hypothesis strategy for a `LinearModel` with `dim` parameters."""
     return _seeds().map(lambda seed: LinearModel.from_seed(seed, dim))
 
 
-def require(holds: Any, law: str) -> None:
+def require(holds: ArrayLike, law: str) -> None:
     """Not `assert`, which `python -O` would remove."""
     if not np.all(holds):
         raise AssertionError(f"Broken law: {law}.")
