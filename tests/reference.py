@@ -4,6 +4,7 @@ import distrax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from scipy import stats
 
 import r2omc
 
@@ -18,9 +19,13 @@ def shifted_by_noise(theta, noise, key):
     return theta + noise
 
 
+def open_noise(fn, shape, prior=UNIT_NORMAL, **options):
+    return r2omc.R2OMC(r2omc.NoiseSimulator(fn, shape), prior, **options)
+
+
 # Shared, so that each is compiled once for each shape of data.
 KEY_ONLY = r2omc.R2OMC(shifted, UNIT_NORMAL)
-OPEN_NOISE = r2omc.R2OMC(r2omc.NoiseSimulator(shifted_by_noise, ()), UNIT_NORMAL)
+OPEN_NOISE = open_noise(shifted_by_noise, ())
 
 
 class Grid:
@@ -58,3 +63,27 @@ def assert_follows(posterior, truth, pick=lambda theta: theta, limit=0.06):
     sd = np.sqrt(weights @ (values - weights @ values) ** 2)
     assert gap < limit
     assert abs(sd / truth.std() - 1) < 2 * limit
+
+
+def under_unit_normal(log_likelihood):
+    """The posterior, given the log likelihoods of a row of data for a column of θ."""
+    return Grid(
+        lambda t: stats.norm.logpdf(t) + log_likelihood(t[:, None]).sum(1), -5, 5
+    )
+
+
+def conjugate(count):
+    """The posterior of a unit normal's mean after `count` observations of one."""
+    return stats.norm(count / (count + 1), (count + 1) ** -0.5)
+
+
+def assert_refines_normal_data(pipeline, data):
+    """Check y = θ + u in either order of the data, and return the diagnostics."""
+    truth = under_unit_normal(lambda t: stats.norm.logpdf(data, t))
+    for ordered in (data, data[::-1]):
+        posterior = pipeline(ordered)
+        assert_follows(posterior, truth)
+        assert abs(posterior.log_evidence - truth.log_total) < 0.12
+    assert posterior.diagnostics.path == "tempering"
+    assert posterior.diagnostics.simulator_evaluations > 10_000
+    return posterior.diagnostics

@@ -9,7 +9,7 @@ import jax.random as jr
 import numpy as np
 import pandas as pd
 import pytest
-from reference import OPEN_NOISE, UNIT_NORMAL
+from reference import KEY_ONLY, UNIT_NORMAL
 
 import r2omc
 from r2omc._problem.data import read_observations
@@ -32,8 +32,8 @@ SCALAR, PAIR = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((2,), float
     ],
 )
 def test_every_form_gives_the_same_posterior(observed):
-    expected = OPEN_NOISE(np.array(VALUES, np.float32))
-    assert np.array_equal(OPEN_NOISE(observed).particles, expected.particles)
+    expected = KEY_ONLY(np.array(VALUES, np.float32))
+    assert np.array_equal(KEY_ONLY(observed).particles, expected.particles)
 
 
 @pytest.mark.parametrize(

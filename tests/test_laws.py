@@ -167,6 +167,7 @@ def test_proposals(proposal, model):
         r2omc.AcceptanceCount(),
         r2omc.NoiseInversion(),
         r2omc.KernelDensity(),
+        r2omc.TracedLikelihood(),
     ],
 )
 @given(testing.linear_models())

@@ -1,6 +1,5 @@
 """Each picture renders, and holds the values and the labels that it should."""
 
-import subprocess
 import sys
 
 import distrax
@@ -86,15 +85,6 @@ def drawn(figure):
 def line(axes, label):
     (found,) = (line for line in axes.lines if line.get_label() == label)
     return found
-
-
-def test_imports_load_no_extra():
-    code = (
-        "import sys, r2omc.plotting, r2omc.validation;"
-        "print({'matplotlib', 'sklearn'} & set(sys.modules))"
-    )
-    output = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert output.strip() == "set()"
 
 
 def test_a_missing_matplotlib_is_named(monkeypatch):

@@ -4,12 +4,13 @@ import dataclasses
 
 import arviz
 import distrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
-from reference import KEY_ONLY, OPEN_NOISE, assert_follows
+from reference import KEY_ONLY, assert_follows
 from scipy import stats
 
 import r2omc
@@ -86,13 +87,25 @@ def test_another_prior_says_when_it_cannot_be_trusted(posterior, named):
 
 
 def test_update_adds_observations():
-    first = OPEN_NOISE(1.0)
-    second = OPEN_NOISE.update(first, [2.0, 1.0])
+    first = KEY_ONLY(1.0)
+    second = KEY_ONLY.update(first, [2.0, 1.0])
     assert_follows(second, stats.norm(1.0, 0.5))
     assert second.log_evidence == pytest.approx(
         stats.multivariate_normal(cov=np.eye(3) + 1).logpdf([1, 2, 1]), abs=0.1
     )
     np.testing.assert_allclose(second._record.optima[:4096], first._record.optima, 1e-6)
+
+
+def test_a_refined_posterior_is_saved_and_takes_another_prior(posterior, tmp_path):
+    refined = KEY_ONLY.update(posterior, [2.0, 1.0])
+    refined.save(tmp_path / "posterior.npz")
+    loaded = r2omc.load(tmp_path / "posterior.npz")
+    assert eqx.tree_equal(loaded, refined)
+    assert loaded.diagnostics.likelihood == "closed form"
+    other = loaded.with_prior(distrax.Normal(0.5, 0.5))
+    assert_follows(other, stats.norm(6 / 7, 7**-0.5))
+    evidence = stats.multivariate_normal([0.5] * 3, np.eye(3) + 0.25).logpdf([1, 2, 1])
+    assert other.log_evidence == pytest.approx(evidence, abs=0.1)
 
 
 def test_posterior_predictive(posterior):
