@@ -16,7 +16,7 @@ from .metric import Metric
 LogDensity = Callable[[Float[Array, " joint"]], Scalar]
 
 _ACCEPTANCE = 0.8  # Above the optimum for a normal, since curvature varies.
-_DIVERGENCE_COST = 4.0  # A divergence counts as this many more refusals.
+_DIVERGENCE_COST = 10.0  # A divergence counts as this many more refusals.
 _RUNAWAY_ENERGY = 1000.0  # The customary threshold for a divergence.
 _STEP_JITTER = (0.5, 1.3)  # Short steps reach narrow places, and variety breaks cycles.
 _DURATIONS = (1.5, 100.0)  # In standard deviations. The least is a quarter of a period.
@@ -24,7 +24,7 @@ _MAX_LEAPS = 256
 # Squared distance grows as duration² at first, and as duration once a path wanders. The
 # duration is tuned to this exponent: the first for slow chains, the last for quick ones.
 _EXPONENTS = (0.7, 1.3)
-_DURATION_RATE, _SHARED_STEP_RATE = 0.15, 0.4
+_DURATION_RATE, _SHARED_STEP_RATE = 0.15, 0.25
 _ARRAYS_PER_CHAIN = 32  # Of the joint size, in a transition and its gradient.
 
 
@@ -151,6 +151,8 @@ class Tuning(eqx.Module):
         weighted = flight.acceptance[:, None] * travel
         squares, growth = (weighted * travel).mean(0), 2 * (weighted * pace).mean(0)
         exponent = (growth / squares**2).sum() / (1 / squares).sum()
+        # Hard edges stop more of the longer trajectories.
+        exponent -= flight.blocked.sum() / (~flight.blocked).sum()
         forgetting = finite_or(jnp.minimum(squares.min() / 2, 1), 0)
         aim = _EXPONENTS[0] + (_EXPONENTS[1] - _EXPONENTS[0]) * forgetting
         change = jnp.clip(finite_or(exponent - aim, 0), -1, 1)
