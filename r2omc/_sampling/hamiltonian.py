@@ -187,7 +187,8 @@ class _Sampler(eqx.Module):
             return jnp.vstack([chains.positions[:, : self.dim].T, chains.log_densities])
 
         # No chain is given up in its first block, where the slowest may yet be the best.
-        lost = _stranded(state) & before.possible.all()
+        still = (before.positions == state.chains.positions).all(axis=1)
+        lost = (_stranded(state) | still) & before.possible.all()
         settled = ~has_shifted(watched(before), watched(state.chains))
         settled &= before.possible.all()
         spent = jnp.maximum(
