@@ -6,16 +6,15 @@ from .._errors import SettingError
 from .._problem import pilot
 from .._problem.problem import Problem
 
-BLOCK = (
-    1024  # Simulations made at a time. Every amount below is a whole number of them.
-)
-MOST_COLUMNS = 512
+BLOCK = 1024  # Simulations made at a time. A round is a whole number of these.
+MOST_COLUMNS = 512  # More would leave room for too few simulations.
 LEAST = 30_000  # Less leaves under ten thousand simulations for the last network.
-_DEFAULT = 2**20
+_DEFAULT = 2**20  # Enough for a thousand observations.
 TIMED = 256  # Runs that are made twice, to measure the simulator's speed.
 _OPTIMISING = 4096  # The most runs that rough optima take.
 _EARLIER = pilot.RUNS + _OPTIMISING + 2 * TIMED
 _STORED = 2**25  # Values kept at once: 128 MB.
+# Sizes under an ample bound, and one over the share that each takes of a tight one.
 _SCOUTING, _SCOUTING_SHARE = 2**14, 10
 _FIRST, _FIRST_SHARE = 2**16, 8
 _DATA_SETS, _HELD_OUT_SHARE = 2048, 4

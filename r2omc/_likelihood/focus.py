@@ -15,13 +15,12 @@ from .._sampling.mixture import Mixture, fit_mixture
 from .._sampling.student import StudentMixture
 from .._types import Count, Flag, LogWeights, Positions, Scalar
 
-POINTS = 2048
-_CANDIDATES = 8192
-_COMPONENTS = 8
+_COMPONENTS = 8  # Enough for a few modes, or for a curved ridge.
+POINTS, _CANDIDATES = 2048, 8192  # Some hundreds of points for each component.
 _FREEDOM = 6  # Tails that bridge the gap between the posterior and the prior.
 _BROAD_SHARE = 1 / 16  # Of the simulations, in case an early round lost a mode.
 _ENOUGH = 1024  # The effective number of candidates that a mixture is fitted to.
-_MOST_FITS = 12
+_MOST_FITS = 12  # Each narrows the volume about eightfold.
 _POWERS = 48  # Powers of the weights to try, each this factor below the last:
 _POWER_STEP = 0.7
 _LEVELS = 17  # At which two distribution functions are compared.

@@ -41,7 +41,7 @@ _SETTLED, _MOST_SETTLED = 0.016, 0.04
 _RUNS_PER_OBSERVATION = 1000  # Runs shift the posterior by √(1 / this) of its width.
 _OUTSIDE = 0.02  # The share of the posterior that may lie beyond the simulations.
 _HELD_OUT_WIDENING = 1.4  # A narrower spread of true values would hide a bias.
-_SCALING_RUNS = 4096
+_SCALING_RUNS = 4096  # Enough for the outputs' covariance.
 
 
 class Pool(eqx.Module):

@@ -10,9 +10,7 @@ from .critic import Critic, Statistics, total_scores
 from .features import PositionFeatures
 
 _THIN = 3.0  # In nats below the least well simulated part of the widened posterior.
-_OUTSKIRTS = (
-    0.5  # That part is a soft minimum at this temperature, so no outlier sets it.
-)
+_OUTSKIRTS = 0.5  # That part is a soft minimum, so that no outlier sets it.
 _PRIOR_MARGIN = 4.0  # In nats: how far one round goes into the prior's tails.
 
 
