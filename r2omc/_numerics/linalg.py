@@ -40,8 +40,8 @@ def gram(matrix: Float[Array, "m n"]) -> Float[Array, "n n"]:
 
 
 def outer_sums(
-    left: Float[Array, "*batch m n"], right: Float[Array, "*batch m n"]
-) -> Float[Array, "*batch m m"]:
+    left: Float[Array, "*batch m n"], right: Float[Array, "*batch k n"]
+) -> Float[Array, "*batch m k"]:
     """`left @ right.mT`, which a library computes slowly for a few long rows."""
     if left.shape[-2] > SMALL:
         return left @ right.mT

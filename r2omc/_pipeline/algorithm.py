@@ -29,6 +29,7 @@ from .._problem.stages import Optima, Population, Seeds
 from .._proposal.base import AbstractRefiningProposal
 from .._types import Observations, OutputMask, Words
 from .._weighter.base import AbstractLikelihoodWeighter
+from .._weighter.forecast import forecast
 from .gradients import Solved
 from .memory import seed_count
 from .parts import AbstractPipeline
@@ -58,7 +59,12 @@ def _solve(
     """The paper's Algorithm 1, and a refinement if its answer is not exact."""
     problem = _narrowed(pose(pipeline, model, observed, words))
     first = first_pass(pipeline, problem, words, earlier)
-    return _if_unfinished(first, lambda: refine(pipeline, first, words))
+
+    def refinement() -> Refinement:
+        forecast(pipeline.weighter, problem)
+        return refine(pipeline, first, words)
+
+    return _if_unfinished(first, refinement)
 
 
 def _narrowed(problem: Problem) -> Problem:

@@ -142,8 +142,10 @@ def _surrogate(
     likelihood = solved.likelihood and solved.likelihood.differentiable()
     if likelihood is None and not solved.has_roots:
         raise SettingError(
-            "This pipeline's weights are step functions, with no useful derivative. Use "
-            "the default proposal and weighter, or jax.lax.stop_gradient on its inputs."
+            "This pipeline's weights have no useful derivative: they are step functions, "
+            "or learned from simulations. Use the default proposal and weighter, with "
+            "weighter=r2omc.KernelDensity() for a smooth simulator whose likelihood "
+            "cannot be read, or jax.lax.stop_gradient on the pipeline's inputs."
         )
     if likelihood is None:
         return _moving_roots(problem, solved.population)
