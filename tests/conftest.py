@@ -9,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import hypothesis
+import pytest
 
 # The tests are mostly compilation, so they trade run time for it. XLA aborts on a flag
 # that it does not know.
@@ -34,6 +35,12 @@ hypothesis.settings.load_profile("seeded")
 
 # A trace leaves many objects that live on, and searching them is a sixth of its time.
 gc.set_threshold(200_000, 50, 1000)
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """The library's own compiler options, for a test that runs longer than it compiles."""
+    monkeypatch.delenv("XLA_FLAGS")
 
 
 def pytest_configure(config):

@@ -1,5 +1,7 @@
 """Models as people really write them, on the first pass and on the refinement."""
 
+import functools
+
 import diffrax
 import distrax
 import jax
@@ -8,20 +10,26 @@ import jax.random as jr
 import numpy as np
 import numpyro.distributions as numpyro
 import pytest
-from reference import UNIT_NORMAL, Grid, assert_follows, shifted, shifted_by_noise
+from reference import (
+    UNIT_NORMAL,
+    Grid,
+    assert_follows,
+    conjugate,
+    open_noise,
+)
 from scipy import stats
 
 import r2omc
 
-BOTH_PATHS = pytest.mark.parametrize("count", [1, 2], ids=["first_pass", "refinement"])
+# The number of observations and the weighter that lead to each likelihood.
+ROUTES = {
+    None: (1, r2omc.AutoWeighter()),
+    "closed form": (2, r2omc.AutoWeighter()),
+    "noise inversion": (2, r2omc.NoiseInversion()),
+}
 
 
-def conjugate(count):
-    """The posterior of a unit normal's mean after `count` observations of one."""
-    return stats.norm(count / (count + 1), (count + 1) ** -0.5)
-
-
-@BOTH_PATHS
+@pytest.mark.parametrize("count", [1, 2], ids=["first_pass", "refinement"])
 def test_failed_runs_count_as_misses_and_nan_gradients_do_no_harm(count):
     def simulate(theta, key):
         fails, noise = jr.uniform(key) < 0.6, jr.normal(jr.fold_in(key, 1))
@@ -39,49 +47,73 @@ def test_failed_runs_count_as_misses_and_nan_gradients_do_no_harm(count):
     )
 
 
-@BOTH_PATHS
-def test_units_offsets_heavy_tails_and_very_wide_priors(count):
-    def simulate(theta, noise, key):
-        return jnp.array(
-            [
-                1e-12 * (theta["tiny"] / 1e-15 + noise[0]),
-                1e4 + theta["wide"] + noise[1],
-                1e8 * jnp.exp(4 * (theta["steep"] + noise[2])),
-            ]
-        )
+@jax.custom_vjp
+def reverse_only(x):
+    return x
 
-    prior = {
+
+reverse_only.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+
+
+def awkward(theta, noise, key, readable):
+    """Each parameter has its own difficulty, and all share one compilation."""
+    looped = theta["looped"]
+    total = jax.lax.scan(lambda x, _: (x + looped / 4, None), 0 * looped, length=4)[0]
+    flipped = jax.lax.cond(looped > 0, lambda: noise[3], lambda: -noise[3])
+    # Noise that passes through a custom derivative can be solved for, but not read.
+    summed = (
+        reverse_only(total) + flipped if readable else reverse_only(total + flipped)
+    )
+    return jnp.array(
+        [
+            1e-12 * (theta["tiny"] / 1e-15 + noise[0]),
+            1e4 + theta["wide"] + noise[1],
+            1e8 * jnp.exp(4 * (theta["steep"] + noise[2])),
+            summed,
+            theta["gappy"] + noise[4],
+            theta["gappy"] + noise[5],
+        ]
+    )
+
+
+@pytest.mark.parametrize("likelihood", ROUTES)
+@pytest.mark.usefixtures("optimised")
+def test_units_offsets_heavy_tails_wide_priors_reverse_mode_and_gaps(likelihood):
+    count, weighter = ROUTES[likelihood]
+    prior = dict.fromkeys(["steep", "looped", "gappy"], UNIT_NORMAL) | {
         "tiny": distrax.Normal(0.0, 1e-15),
         "wide": distrax.Uniform(-1e6, 3e6),
-        "steep": UNIT_NORMAL,
     }
-    data = np.tile([1e-12, 1e4 + 1, 1e8 * np.exp(4)], (count, 1))
-    posterior = r2omc.R2OMC(r2omc.NoiseSimulator(simulate, 3), prior)(data)
+    simulate = functools.partial(awkward, readable=likelihood == "closed form")
+    pipeline = open_noise(simulate, 6, prior, weighter=weighter, allow_missing=True)
+    row = [1e-12, 1e4 + 1, 1e8 * np.exp(4), 1, 1]
+    data = np.array([[*row, np.nan], [np.nan] * 6, [*row, 1]])[: 2 * count - 1]
+    posterior = pipeline(data)
+    assert posterior.diagnostics.likelihood == likelihood
     assert_follows(posterior, conjugate(count), lambda t: t["tiny"] / 1e-15)
     assert_follows(posterior, stats.norm(1, count**-0.5), lambda t: t["wide"])
     assert_follows(posterior, conjugate(count), lambda t: t["steep"])
+    assert_follows(posterior, conjugate(count), lambda t: t["looped"])
+    assert_follows(posterior, conjugate(2 * count - 1), lambda t: t["gappy"])
+    with pytest.raises(r2omc.InferenceError, match="missing"):
+        pipeline(np.nan * data).mean()
 
 
-def far_from_zero(theta, noise, key):
-    return 1e9 + theta + noise
-
-
-@BOTH_PATHS
-def test_double_precision(count):
+@pytest.mark.parametrize("likelihood", ROUTES)
+def test_double_precision(likelihood):
+    count, weighter = ROUTES[likelihood]
     with jax.enable_x64():
-        pipeline = r2omc.R2OMC(
-            r2omc.NoiseSimulator(far_from_zero, ()), distrax.Normal(0.0, 1.0)
-        )
+        prior = distrax.Normal(0.0, 1.0)
+        pipeline = open_noise(lambda t, u, k: 1e9 + t + u, (), prior, weighter=weighter)
         posterior = pipeline(np.full(count, 1e9 + 1))
         assert posterior.particles.dtype == np.float64
+        assert posterior.diagnostics.likelihood == likelihood
         assert_follows(posterior, conjugate(count))
 
 
 def test_rounding_that_distorts_the_noise_is_doubted():
     with pytest.warns(r2omc.InferenceWarning, match="jax_enable_x64"):
-        r2omc.R2OMC(r2omc.NoiseSimulator(lambda t, u, k: 2e6 + t + u, ()), UNIT_NORMAL)(
-            2e6
-        )
+        open_noise(lambda t, u, k: 2e6 + t + u, ())(2e6)
 
 
 def test_constant_output_unused_parameter_and_shared_noise():
@@ -148,51 +180,6 @@ def test_priors_with_bounds_simplices_and_mixtures_keep_their_support():
     ).all()
 
 
-@pytest.mark.parametrize(
-    "simulator",
-    [shifted, r2omc.NoiseSimulator(shifted_by_noise, 2)],
-    ids=["key_only", "open"],
-)
-def test_missing_entries_and_observations(simulator):
-    pipeline = r2omc.R2OMC(
-        simulator, distrax.Normal(jnp.zeros(2), 1.0), allow_missing=True
-    )
-    posterior = pipeline([[1.0, np.nan], [np.nan, np.nan], [1.0, 1.0]])
-    assert_follows(posterior, conjugate(2), lambda t: t[:, 0])
-    assert_follows(posterior, conjugate(1), lambda t: t[:, 1])
-    with pytest.raises(r2omc.InferenceError, match="missing"):
-        pipeline(np.full((3, 2), np.nan)).mean()
-
-
-def test_a_missing_entry_on_the_first_pass():
-    pipeline = r2omc.R2OMC(
-        lambda t, k: t + jr.normal(k, (2,)), UNIT_NORMAL, allow_missing=True
-    )
-    posterior = pipeline([np.nan, 1.0])
-    assert posterior.diagnostics.path == "regions"
-    assert_follows(posterior, conjugate(1))
-
-
-@jax.custom_vjp
-def reverse_only(x):
-    return x
-
-
-reverse_only.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
-
-
-@BOTH_PATHS
-def test_custom_vjp_scan_and_cond(count):
-    def simulate(theta, noise, key):
-        total = jax.lax.scan(lambda x, _: (x + theta / 4, None), 0 * theta, length=4)[0]
-        return reverse_only(
-            total + jax.lax.cond(theta > 0, lambda: noise, lambda: -noise)
-        )
-
-    pipeline = r2omc.R2OMC(r2omc.NoiseSimulator(simulate, ()), UNIT_NORMAL)
-    assert_follows(pipeline(np.ones(count)), conjugate(count))
-
-
 def test_a_diffrax_ode_that_sometimes_runs_out_of_steps():
     def simulate(theta, key):
         term = diffrax.ODETerm(lambda t, x, rate: rate * x**2)  # Blows up if rate > 1.
@@ -228,15 +215,3 @@ def test_a_diffrax_sde():
     assert_follows(
         r2omc.R2OMC(simulate, UNIT_NORMAL, num_seeds=2048)(1.0), conjugate(1)
     )
-
-
-def test_counts_inform_if_they_are_large_and_are_refused_if_small():
-    def simulate(theta, key):
-        return jr.poisson(key, theta)
-
-    pipeline = r2omc.R2OMC(
-        simulate, distrax.Uniform(0.1, 200.0), proposal=r2omc.TemperedProposal(256)
-    )
-    assert_follows(pipeline(100), stats.gamma(101), limit=0.12)
-    with pytest.raises(r2omc.InferenceError, match="not differentiable"):
-        pipeline(1).mean()

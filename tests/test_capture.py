@@ -329,3 +329,15 @@ def test_a_callback_runs_in_a_batch_with_no_derivative():
 def test_a_numpy_simulator_is_shown_the_callback():
     with pytest.raises(r2omc.ModelError, match=r"(?s)jax\.numpy.*pure_callback"):
         r2omc.R2OMC(lambda t, k: np.random.default_rng(0).normal(t), PRIOR)
+
+
+def test_an_unhashable_simulator_is_taken():
+    @dataclasses.dataclass
+    class Scaled:
+        gains: list
+
+        def __call__(self, theta, key):
+            return self.gains[0] * theta
+
+    run = compiling.bounded_jit(lambda pipeline: pipeline.simulator(2.0, KEY))
+    assert run(running(Scaled([3.0]))) == 6

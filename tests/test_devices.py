@@ -37,6 +37,7 @@ def test_the_refinement_agrees_with_the_known_posterior(on_two_devices):
     found = on_two_devices["tempering"]
     np.testing.assert_allclose([found["mean"], found["sd"]], [0.75, 0.5], atol=0.04)
     assert found["held"] == [1024, 1024]
+    assert found["likelihood"] == "closed form"
 
 
 def test_each_device_simulates_only_its_share(on_two_devices):

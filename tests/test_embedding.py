@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend import source_info_util
-from reference import OPEN_NOISE, UNIT_NORMAL, shifted, shifted_by_noise
+from reference import OPEN_NOISE, UNIT_NORMAL, open_noise, shifted, shifted_by_noise
 from scipy import stats
 
 import r2omc
@@ -38,17 +38,31 @@ def test_jit_and_vmap_agree_with_a_plain_call_and_keep_failures_apart(y, seed):
     np.testing.assert_allclose(batch.mean(), [y / 2, np.nan, 3], atol=0.08)
 
 
+def test_a_plain_call_holds_no_padding():
+    refined = OPEN_NOISE(6.0)
+    assert refined.diagnostics.refined
+    assert len(refined.particles) == OPEN_NOISE.proposal.num_particles
+    assert np.isfinite(refined.log_weights).all()
+
+
 def test_built_from_tracers_inside_vmap_inside_scan():
-    def mean(gain, y):
-        simulator = r2omc.NoiseSimulator(lambda t, u, key: gain * t + u, 1)
-        prior = distrax.MultivariateNormalDiag(jnp.zeros(1), gain[None])
-        return r2omc.R2OMC(simulator, prior)(y).mean()[0]
+    def means(weighter):
+        def mean(gain, y):
+            prior = distrax.MultivariateNormalDiag(jnp.zeros(1), gain[None])
+            pipeline = open_noise(
+                lambda t, u, k: gain * t + u, 1, prior, weighter=weighter
+            )
+            return pipeline(y).mean()[0]
 
-    def step(_, y):
-        return None, jax.vmap(mean, (0, None))(jnp.array([1.0, 2.0]), y)
+        def step(_, y):
+            return None, jax.vmap(mean, (0, None))(jnp.array([1.0, 2.0]), y)
 
-    means = jax.lax.scan(step, None, jnp.array([1.0, -2.0]))[1]
-    np.testing.assert_allclose(means, np.outer([1, -2], [1 / 2, 8 / 17]), atol=0.06)
+        return jax.lax.scan(step, None, jnp.array([1.0, -2.0]))[1]
+
+    expected = np.outer([1, -2], [1 / 2, 8 / 17])
+    np.testing.assert_allclose(means(r2omc.OwnRegion()), expected, atol=0.06)
+    # These data never reach the default's refinement, so it is traced and not compiled.
+    assert eqx.filter_eval_shape(means, r2omc.AutoWeighter()).shape == (2, 2)
 
 
 def exact(inputs):
@@ -63,25 +77,41 @@ def exact(inputs):
     )
 
 
-@pytest.mark.parametrize(
-    ("data", "key_only"),
-    [([1.5], False), ([1.5, 0.5, 2.0], False), ([1.5, 0.5], True)],
-    ids=["roots", "inversion", "kernel"],
-)
-def test_gradients_with_respect_to_the_data_the_simulator_and_the_prior(data, key_only):
+@eqx.filter_jit
+def slopes(inputs, weighter):
     def inferred(inputs):
         data, gain, centre = inputs
-        # Not affine in the noise, so that the Newton solve is differentiated too.
-        open_noise = r2omc.NoiseSimulator(
-            lambda t, u, k: gain * t + jnp.arcsinh(jnp.sinh(u)), ()
-        )
-        simulator = (lambda t, key: shifted(gain * t, key)) if key_only else open_noise
-        posterior = r2omc.R2OMC(simulator, distrax.Normal(centre, 1.0))(data)
-        return jnp.array([posterior.mean(), posterior.log_evidence])
+        # Not affine in the noise, so that its inversion is differentiated too.
+        posterior = open_noise(
+            lambda t, u, k: gain * t + jnp.arcsinh(jnp.sinh(u)),
+            (),
+            distrax.Normal(centre, 1.0),
+            weighter=weighter,
+        )(data)
+        return jnp.array(
+            [posterior.mean(), posterior.log_evidence]
+        ), posterior.diagnostics
 
-    inputs = jnp.array(data), 1.2, 0.3
-    found, expected = jax.jit(jax.jacrev(inferred))(inputs), jax.jacrev(exact)(inputs)
-    for a, b in zip(found, expected, strict=True):
+    return jax.jacrev(inferred, has_aux=True)(inputs)
+
+
+@pytest.mark.parametrize(
+    ("data", "weighter", "likelihood"),
+    [
+        ([1.5], r2omc.AutoWeighter(), None),
+        ([5.0], r2omc.AutoWeighter(), "closed form"),
+        ([1.5, 0.5, 2.0], r2omc.NoiseInversion(), "noise inversion"),
+        ([1.5, 0.5], r2omc.KernelDensity(), "kernel density"),
+    ],
+    ids=["roots", "traced", "inversion", "kernel"],
+)
+def test_gradients_with_respect_to_the_data_the_simulator_and_the_prior(
+    data, weighter, likelihood
+):
+    inputs = jnp.array(data), jnp.array(1.2), jnp.array(0.3)
+    found, facts = slopes(inputs, weighter)
+    assert facts.likelihood == likelihood
+    for a, b in zip(found, jax.jit(jax.jacrev(exact))(inputs), strict=True):
         np.testing.assert_allclose(a, b, atol=0.1)
 
 
@@ -109,13 +139,6 @@ def test_the_papers_step_weights_refuse_a_gradient():
         jax.make_jaxpr(jax.grad(lambda y: pipeline(y).mean()))(1.0)
 
 
-def test_a_plain_call_holds_no_padding():
-    refined = OPEN_NOISE(6.0)
-    assert refined.diagnostics.refined
-    assert len(refined.particles) == OPEN_NOISE.proposal.num_particles
-    assert np.isfinite(refined.log_weights).all()
-
-
 def test_strict_promotion_reaches_neither_the_stages_nor_the_gradients():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         pipeline = r2omc.R2OMC(shifted, UNIT_NORMAL, weighter=r2omc.OwnRegion())
@@ -125,9 +148,7 @@ def test_strict_promotion_reaches_neither_the_stages_nor_the_gradients():
 
 def test_progress_is_the_only_host_callback(capsys):
     assert "callback" not in str(jax.make_jaxpr(OPEN_NOISE)(1.0))
-    r2omc.R2OMC(r2omc.NoiseSimulator(shifted_by_noise, ()), UNIT_NORMAL, progress=True)(
-        [1.0, 2.0]
-    )
+    open_noise(shifted_by_noise, (), progress=True)([1.0, 2.0])
     jax.effects_barrier()
     printed = capsys.readouterr().err
     assert printed.index("compiling the refinement") < printed.index("β = 1")

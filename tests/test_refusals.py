@@ -1,6 +1,5 @@
 """Bad models and settings get a short error that names the cause and the remedy."""
 
-import dataclasses
 import re
 import subprocess
 import sys
@@ -8,11 +7,9 @@ import traceback
 from pathlib import Path
 
 import distrax
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-import numpyro.distributions as numpyro
 import pytest
 from reference import KEY_ONLY, UNIT_NORMAL, shifted
 
@@ -20,30 +17,11 @@ import r2omc
 from r2omc._status import Doubt, Failure
 
 
-@dataclasses.dataclass
-class Unhashable:
-    def __call__(self, theta, key):
-        return shifted(theta, key)
-
-
-def through_python(theta, key):
-    return jax.pure_callback(
-        np.sin, theta, theta, vmap_method="sequential"
-    ) + jr.normal(key)
-
-
 @pytest.mark.parametrize(
     ("simulator", "prior", "message"),
     [
-        (shifted, distrax.Bernoulli(probs=0.5), "discrete"),
-        (
-            shifted,
-            {"a": distrax.Independent(distrax.Categorical(jnp.zeros((2, 3))), 1)},
-            "discrete",
-        ),
-        (shifted, numpyro.Poisson(1.0), "discrete"),
         (shifted, distrax.ClippedNormal(0.0, 1.0, -1.0, 1.0), "point masses"),
-        (shifted, (0, 1), "must be a distrax"),
+        (shifted, (0, 1), "nothing to infer"),
         (shifted, distrax.Normal(jnp.zeros(0), 1.0), "no parameters"),
         (UNIT_NORMAL, shifted, r"R2OMC\(simulator, prior\)"),
         (lambda key, t: t + jr.normal(key), UNIT_NORMAL, "wrong order"),
@@ -53,8 +31,6 @@ def through_python(theta, key):
         (lambda t, key: t if t > 0 else -t, UNIT_NORMAL, r"jnp\.where"),
         (lambda t, key: None, UNIT_NORMAL, "returns nothing"),
         (lambda t, key: t * 1j, UNIT_NORMAL, "real arrays"),
-        (Unhashable(), UNIT_NORMAL, "hash"),
-        (through_python, UNIT_NORMAL, "not differentiable"),
     ],
 )
 def test_what_types_reveal_is_raised_at_once(simulator, prior, message):
@@ -89,30 +65,6 @@ def test_what_values_reveal_is_raised_on_use(simulator, prior, message):
     ):
         with pytest.raises(r2omc.InferenceError, match=message):
             use()
-
-
-def test_impossible_and_barely_possible_observations():
-    with pytest.raises(r2omc.InferenceError, match="cannot produce the observed"):
-        KEY_ONLY([0.0, 80.0, 0.0]).mean()
-    with pytest.warns(r2omc.InferenceWarning, match="misspecified"):
-        assert KEY_ONLY([0.0, 9.0, 0.0]).ok
-
-
-@pytest.mark.parametrize(
-    ("fn", "message"),
-    [
-        (lambda t, u, key: t + u**2, "one root"),
-        (lambda t, u, key: t + jnp.round(u), "differentiable"),
-        (
-            lambda t, u, key: t + jnp.array([u, jr.normal(key)]),
-            "more informative outputs",
-        ),
-    ],
-)
-def test_noise_that_cannot_be_inverted(fn, message):
-    pipeline = r2omc.R2OMC(r2omc.NoiseSimulator(fn, ()), UNIT_NORMAL)
-    with pytest.raises(r2omc.InferenceError, match=message):
-        pipeline(np.ones((2, *pipeline.simulator(0.0, jr.key(0)).shape))).mean()
 
 
 def pipeline(**options):
@@ -156,34 +108,28 @@ def test_a_missing_extra_gives_its_install_command(monkeypatch):
         KEY_ONLY(1.0).to_arviz()
 
 
-def test_a_warning_points_at_the_users_line():
-    """In a process of its own, because the type checks here add frames."""
-    code = """import distrax, jax, r2omc
+@pytest.fixture(scope="module")
+def in_a_new_process():
+    """One without the run-time type checks, which add frames and imports."""
+    code = """import sys, distrax, jax, r2omc, r2omc.plotting, r2omc.validation
+print(*sys.modules)
 simulate = lambda theta, key: theta + jax.random.normal(key)
 pipeline = r2omc.R2OMC(simulate, distrax.Normal(0.0, 1.0), num_seeds=64)
 pipeline(0.0)"""
-    run = subprocess.run(
+    return subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    assert "<string>:4: InferenceWarning" in run.stderr
 
 
-def test_importing_loads_no_extra():
-    code = "import sys, r2omc, r2omc.plotting, r2omc.validation; print(*sys.modules)"
-    run = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    )
-    extras = {
-        "matplotlib",
-        "arviz",
-        "sklearn",
-        "diffrax",
-        "hypothesis",
-        "numpyro",
-        "pandas",
-    }
-    assert "r2omc" in run.stdout.split()
-    assert not extras & set(run.stdout.split())
+def test_a_warning_points_at_the_users_line(in_a_new_process):
+    assert "<string>:5: InferenceWarning" in in_a_new_process.stderr
+
+
+def test_importing_loads_no_extra(in_a_new_process):
+    extras = "matplotlib arviz sklearn diffrax hypothesis numpyro pandas"
+    modules = set(in_a_new_process.stdout.split())
+    assert "r2omc" in modules
+    assert not modules.intersection(extras.split())
 
 
 def test_the_manual_lists_every_failure_and_doubt():

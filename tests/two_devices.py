@@ -57,6 +57,7 @@ report = {
     },
     "tempering": {
         "held": held(refined),
+        "likelihood": refined.diagnostics.likelihood,
         "mean": float(refined.mean()),
         "sd": float(refined.std()),
     },
