@@ -54,7 +54,8 @@ class LinearModel(eqx.Module):
             NoiseSimulator(self, dim + 1),
             TruncatedNormal(jnp.zeros(dim)),
         )
-        return R2OMC(simulator, prior, **({"key": self.key} | options))
+        options.setdefault("key", self.key)
+        return R2OMC(simulator, prior, **options)
 
     def exact(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The posterior's mean and covariance, and the log evidence."""
