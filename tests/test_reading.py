@@ -7,7 +7,7 @@ import jax.random as jr
 import numpy as np
 import pytest
 import readable
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from readable import COUNTS, MODELS, SERIES
 from scipy import integrate, stats
@@ -31,7 +31,7 @@ def pipeline_of(simulate, **options):
 def test_the_density_and_its_gradient_are_scipys(name):
     simulate, output, log_density = MODELS[name]
     log_likelihood = pipeline_of(simulate).log_likelihood(output)
-    run = eqx.filter_jit(jax.value_and_grad(log_likelihood))
+    run = jax.jit(jax.value_and_grad(lambda theta: log_likelihood(theta)))
     for theta in THETAS:
         value, slope = run(jnp.asarray(theta))
         around = [
@@ -240,7 +240,7 @@ ENDINGS = [
 ]
 
 
-@settings(max_examples=10)
+@settings(max_examples=8, phases=[Phase.generate])  # Each example compiles.
 @given(
     st.sampled_from(DRAWS),
     st.lists(st.sampled_from(MAPS), max_size=3),

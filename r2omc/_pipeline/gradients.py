@@ -128,7 +128,8 @@ def _fixed_particles(
         most=512,
         active=population.log_weights > -jnp.inf,
     )
-    return population.positions, log_targets
+    sound = (jnp.isfinite(log_targets) & (population.log_weights > -jnp.inf)).any()
+    return population.positions, log_targets * where(sound, 1, jnp.nan)
 
 
 def _surrogate(
@@ -143,9 +144,9 @@ def _surrogate(
     if likelihood is None and not solved.has_roots:
         raise SettingError(
             "This pipeline's weights have no useful derivative: they are step functions, "
-            "or learned from simulations. Use the default proposal and weighter, with "
-            "weighter=r2omc.KernelDensity() for a smooth simulator whose likelihood "
-            "cannot be read, or jax.lax.stop_gradient on the pipeline's inputs."
+            "or come from a filter or from simulations that are not smooth. Use the "
+            "default proposal and weighter on a smooth simulator, or "
+            "jax.lax.stop_gradient on the pipeline's inputs."
         )
     if likelihood is None:
         return _moving_roots(problem, solved.population)

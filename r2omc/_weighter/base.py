@@ -90,6 +90,12 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
         """Whether the likelihood is normalised, so that its integral is the evidence."""
         return True
 
+    def stand_in(
+        self, problem: Problem, positions: Positions, key: PRNGKeyArray
+    ) -> "tuple[AbstractLikelihoodWeighter, Report] | None":
+        """For the evidence and derivatives, if this has neither: another, and its verdict."""
+        return None
+
     def can_reweight(self) -> bool:
         """Whether a retuned likelihood may be so like the last that reweighting will do."""
         return True

@@ -16,7 +16,7 @@ from .._errors import check_count, check_range
 from .._likelihood import kernel_survey, kernels
 from .._likelihood.kernel_survey import BANDWIDTHS, JOINT_LIMIT, Survey
 from .._numerics.linalg import outer_sums
-from .._numerics.selecting import where
+from .._numerics.selecting import take, where
 from .._numerics.statistics import finite_or
 from .._problem.problem import Problem
 from .._problem.stages import Regions, Report
@@ -26,6 +26,7 @@ from .._types import Count, Flag, Position, Positions, Scalar
 from .base import AbstractTemperedWeighter, Estimate
 
 _MAX_COLUMNS = 512
+_REVIEWS = 3  # They choose the bandwidth, then the runs, and then judge both.
 _BLOCK = 128  # Simulations made at a time.
 _BIN_FROM = 16  # Observations from which binning the runs is cheaper than not.
 # The runs shift the posterior by about √((observations + outputs) / runs) of its width.
@@ -117,6 +118,27 @@ class KernelDensity(AbstractTemperedWeighter):
             max_blocks=-(-(self.num_simulations or most) // _BLOCK),
         )
         return dataclasses.replace(self, _tuning=tuning)
+
+    def tuned_at(
+        self, problem: Problem, positions: Positions, key: PRNGKeyArray
+    ) -> tuple["KernelDensity", Report]:
+        """The estimate for a posterior that is already known, and the verdict on it."""
+
+        ready = self.likelihood(problem, key)
+        tuning, static = eqx.partition(ready, eqx.is_array)
+
+        def step(tuning: KernelDensity, round: Count) -> tuple[KernelDensity, Report]:
+            weighter = eqx.combine(tuning, static)
+            retuned, _, report = weighter.review(problem, positions, round, key)
+            return eqx.filter(retuned, eqx.is_array), report
+
+        tuning, reports = jax.lax.scan(step, tuning, jnp.arange(1, 1 + _REVIEWS))
+        ready, report = eqx.combine(tuning, static), take(reports, -1)
+        # An estimate that failed must not pass for one.
+        warp = ready._tuning.warp
+        width = where(report.failure == 0, warp.width, jnp.nan)
+        report = dataclasses.replace(report, evaluations=reports.evaluations.sum())
+        return ready._tuned(warp=dataclasses.replace(warp, width=width)), report
 
     def footprint(self, problem: Problem, regions: Regions) -> int:
         columns = len(self._tuning.warp.centre)

@@ -17,6 +17,7 @@ from .._problem.stages import Regions, Report
 from .._status import Doubt, Failure, Likelihood, doubt_if, first_failure
 from .._types import Count, Flag, Position, Positions, Scalar
 from .base import AbstractTemperedWeighter
+from .kernel_density import KernelDensity
 
 # As Kolmogorov-Smirnov distances. Beyond these, an error of 0.1 is too likely.
 # They are for the ranks, this posterior's change in the last round, and the usual change.
@@ -38,7 +39,8 @@ class LearnedDensity(AbstractTemperedWeighter):
     million, and stops sooner if the posterior settles. It warns if the posterior is still
     moving, or is not calibrated on held-out simulations.
 
-    The likelihood is known up to a constant, so there is no evidence.
+    The likelihood is known up to a constant. For a smooth simulator with no bound on its
+    simulations, `KernelDensity` supplies the evidence and the derivatives.
     """
 
     def likelihood(self, problem: Problem, key: PRNGKeyArray) -> "LearnedDensity":
@@ -85,6 +87,15 @@ class LearnedDensity(AbstractTemperedWeighter):
 
     def has_evidence(self) -> bool:
         return False
+
+    def stand_in(
+        self, problem: Problem, positions: Positions, key: PRNGKeyArray
+    ) -> tuple[KernelDensity, Report] | None:
+        model = problem.model
+        smooth = model.differentiable and model.reading.is_continuous
+        if not smooth or model.execution.max_simulations is not None:
+            return None
+        return KernelDensity().tuned_at(problem, positions, key)
 
     def differentiable(self) -> None:
         return None

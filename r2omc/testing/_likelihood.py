@@ -26,6 +26,7 @@ _PAIRS = 3
 _ERRORS = 5  # Standard errors that a right density stays within.
 _LOST = 0.01  # The share of draws that rounding may put outside their own density.
 _OVERLAP = 0.15  # Two densities must share this much to say anything about each other.
+_ROUNDING = 1e-3  # Two equal densities leave only this to disagree about.
 _HALVINGS = 20
 _FEATURES = 4
 
@@ -67,7 +68,9 @@ def _scores(outputs: np.ndarray, second: np.ndarray, chance: np.ndarray) -> np.n
     variance = (chance * (1 - chance)) @ features**2
     # One draw's worth of slack, where the densities leave almost nothing to chance.
     slack = np.abs(features).max(axis=0) * (1 + _LOST * np.sqrt(len(chance)))
-    return np.abs((second - chance) @ features) / (np.sqrt(variance) + slack)
+    return np.abs((second - chance) @ features) / np.maximum(
+        np.sqrt(variance) + slack, _ROUNDING
+    )
 
 
 @checks_arguments
