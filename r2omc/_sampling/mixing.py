@@ -23,6 +23,7 @@ _FEWEST_BATCHES, _LARGEST_BATCH = 32, 16
 _NEGLECTED = (
     1.5  # A log weight this far above the mean holds a particle for some moves.
 )
+_TAIL_SHARE = 0.005  # A normal target has fewer neglected particles than this.
 _MOST_EMPHASIS = 2.0  # In nats. More would leave few particles to fit the bulk.
 _FALSE_ALARMS = 0.1  # Bounds the chance that a settled population seems to drift.
 
@@ -106,6 +107,14 @@ def influx(before: LogWeights, after: LogWeights) -> Float[Array, " particles"]:
     """
     neglected = before.mean() + _NEGLECTED
     return jnp.clip(after - neglected, 0, 1) - jnp.clip(before - neglected, 0, 1)
+
+
+def has_neglected_tail(log_weights: LogWeights) -> Flag:
+    """Whether enough particles lie where the mixture seldom goes, as in a funnel's neck.
+
+    Such a place fills slowly, and a short sweep would not see it filling.
+    """
+    return (log_weights > log_weights.mean() + _NEGLECTED).mean() > _TAIL_SHARE
 
 
 def emphasis(log_weights: LogWeights) -> Float[Array, " particles"]:

@@ -27,7 +27,7 @@ from .._problem.stages import Population, Report
 from .._status import Doubt, Failure, doubt_if, first_failure
 from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
 from .evidence import Bridge
-from .mixing import Origin, emphasis, has_drifted, influx, redundancy
+from .mixing import Origin, emphasis, has_drifted, has_neglected_tail, influx, redundancy
 from .mixture import fit_mixture
 from .moves import Kernel, fit_halves, heavy_tailed, log_probs, num_components
 from .student import StudentMixture
@@ -44,6 +44,7 @@ _MEMORY, _FINAL_MEMORY = 0.5, 0.12  # Correlations with the origin at which move
 _LEAST_MEMORY = 0.04  # Once a sweep has drifted: tails mix more slowly than the bulk.
 _STAGE_MOVES = 16  # After this many, a new mixture helps more than another move.
 _SWEEP_MOVES, _FINAL_MOVES = 128, 256  # The most in one sweep, and in all of them.
+_TAIL_MOVES = 16  # The fewest at β = 1, if the mixture neglects a tail.
 _WATCHED = 0.5  # The least share of the moves at β = 1 that the last sweep must hold.
 _SLOW_MEMORY = (
     0.5  # A sweep that remembers more cannot show that the particles settled.
@@ -95,6 +96,7 @@ class _State(eqx.Module):
     neglect: LogWeights  # Log target / mixture at each particle.
     bridge: Bridge
     settled: Flag
+    has_tail: Flag
     stage: Count
     sweep_moves: Count
     final_moves: Count
@@ -118,6 +120,7 @@ def _start(starts: Positions) -> tuple[_State, StudentMixture]:
         bridge=Bridge.empty(),
         neglect=jnp.zeros(count),
         settled=jnp.array(False),
+        has_tail=jnp.array(False),
         stage=zero,
         sweep_moves=zero,
         final_moves=zero,
@@ -179,6 +182,7 @@ def _move(
         memory=state.origin.memory(new.positions),
         influx=state.influx + where(accepted, influx(before, after), 0),
         neglect=where(accepted, after, before),
+        has_tail=(beta == 1) & (state.has_tail | has_neglected_tail(before)),
         bridge=state.bridge.add(before, after, move.jump),
         sweep_moves=state.sweep_moves + 1,
         final_moves=state.final_moves + (beta == 1),
@@ -195,7 +199,8 @@ def _has_forgotten(state: _State) -> Flag:
 
 def _is_watched(state: _State) -> Flag:
     """Particles that were slow to settle may still be creeping, and need a long sweep."""
-    return state.sweep_moves >= _WATCHED * state.final_moves
+    enough = state.final_moves >= _TAIL_MOVES * state.has_tail
+    return enough & (state.sweep_moves >= _WATCHED * state.final_moves)
 
 
 def _mix(
