@@ -14,6 +14,8 @@ import functools
 import math
 from collections.abc import Callable
 
+from typing import cast
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -227,7 +229,9 @@ def train(critic: Critic, batch: Batch, steps: Count, observations: int) -> Crit
         gradient = keep(_gradient(unravel(weights), *keep(batch(index))))
         gradient = keep(finite_or(ravel_pytree(gradient)[0], 0))
         scaled, moments = adam.update(gradient, moments)
-        direction = jax.tree.map(choose, unravel(scaled), unravel(moments.mu))
+        momentum = cast(optax.ScaleByAdamState, moments).mu
+        options = (unravel(cast(Array, each)) for each in (scaled, momentum))
+        direction = jax.tree.map(choose, *options)
         rate = greatest * jnp.minimum((index + 1) / _WARM_UP, 1 - index / steps)
         return weights - rate * (ravel_pytree(direction)[0] + _DECAY * weights), moments
 

@@ -26,6 +26,9 @@ from .._weighter.base import AbstractWeighter
 from .._weighter.candidates import HardCount, SoftCount
 from .._weighter.regions import AcceptanceCount, OwnRegion, RegionCount
 
+if TYPE_CHECKING:
+    import optax
+
 Pipeline = TypeVar("Pipeline")
 Weights = Literal["printed", "own region", "hard count", "soft count", "optima"]
 
@@ -34,7 +37,8 @@ _CANDIDATE_FRACTION = 0.5  # That of the authors' library.
 
 
 @functools.cache
-def _adam(learning_rate: float, restart_every: int) -> tuple[Callable, Callable]:
+@checks_arguments
+def _adam(learning_rate: float, restart_every: int) -> "optax.GradientTransformation":
     """Cached, because each new Optax optimiser is a new function to compile for."""
     import optax
 
@@ -42,13 +46,13 @@ def _adam(learning_rate: float, restart_every: int) -> tuple[Callable, Callable]
     if not restart_every:
         return adam
 
-    def init(position: PyTree) -> PyTree:
-        return jnp.zeros((), jnp.int32), adam.init(position)
+    def init(params: PyTree) -> PyTree:
+        return jnp.zeros((), jnp.int32), adam.init(params)
 
-    def update(gradient: PyTree, state: PyTree, position: PyTree = None) -> PyTree:
+    def update(updates: PyTree, state: PyTree, params: PyTree = None) -> PyTree:
         steps, moments = state
-        moments = select(steps % restart_every == 0, adam.init(gradient), moments)
-        change, moments = adam.update(gradient, moments)
+        moments = select(steps % restart_every == 0, adam.init(updates), moments)
+        change, moments = adam.update(updates, moments)
         return change, (steps + 1, moments)
 
     return optax.GradientTransformation(init, update)

@@ -4,8 +4,10 @@ import functools
 import os
 import sysconfig
 from collections.abc import Sequence
+from typing import cast
 
 import jax
+from jax.core import Tracer
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jax.extend.core import Var as Variable
@@ -30,7 +32,8 @@ _INSTALLED = frozenset({"site-packages", "dist-packages"})
 
 def opened(program: Program) -> tuple[Jaxpr, Sequence]:
     """A program's equations, and the values that they close over."""
-    return getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    jaxpr = cast(Jaxpr, getattr(program, "jaxpr", program))
+    return jaxpr, getattr(program, "consts", ())
 
 
 def callee(equation: JaxprEqn) -> Program | None:
@@ -61,14 +64,14 @@ def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
 
 def type_of(atom: Atom) -> tuple[tuple[int, ...], np.dtype]:
     dtype = getattr(atom.aval, "dtype", KEY)
-    extended = jax.dtypes.issubdtype(dtype, jax.dtypes.extended)
+    extended = jax.numpy.issubdtype(dtype, jax.dtypes.extended)
     return tuple(getattr(atom.aval, "shape", ())), KEY if extended else np.dtype(dtype)
 
 
 def concrete(atom: Atom, value: object) -> np.ndarray | None:
     """The value in NumPy, unless it is traced or a key."""
     dtype = type_of(atom)[1]
-    if dtype == KEY or isinstance(value, jax.core.Tracer):
+    if dtype == KEY or isinstance(value, Tracer):
         return None
     return np.asarray(value, dtype)
 

@@ -295,7 +295,7 @@ def _skeleton(graph: Graph) -> Graph:
             }
             nodes.append(Node(node.kind, node.inputs, node.outputs, params))
         elif node.run is None:
-            keys = [var for var in node.inputs if isinstance(var, KeyVar)]
+            keys: list[Var] = [var for var in node.inputs if isinstance(var, KeyVar)]
             nodes.append(
                 Node(node.kind, keys, node.outputs, {**node.params, "node": node})
             )

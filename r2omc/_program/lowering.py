@@ -146,7 +146,7 @@ class _Lowering(Drawer):
         if keyed or any(var.dtype == KEY for var in outputs):
             if kind not in _ON_KEYS:
                 return self.opaque(_obstacle(equation), inputs, outputs)
-            keys = [KeyVar(var.shape, var.dtype) for var in outputs]
+            keys: list[Var] = [KeyVar(var.shape, var.dtype) for var in outputs]
             return self.merged(_node(equation, inputs, keys))
         if kind == "stop_gradient":
             (stopped,) = self.add(_node(equation, inputs, outputs))

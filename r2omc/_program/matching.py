@@ -201,12 +201,13 @@ def _alike(ours: Term, theirs: Term) -> bool:
     if (ours.kind, ours.dtype) != (theirs.kind, theirs.dtype):
         return False
     if ours.kind == "leaf":
-        known = ours.value is not None and theirs.value is not None
-        return known and ours.value.tobytes() == theirs.value.tobytes()
+        a, b = ours.value, theirs.value
+        return a is not None and b is not None and a.tobytes() == b.tobytes()
     if ours.kind == "table":
         # A table of coefficients may have become an argument, which hides its values.
-        hidden = theirs.value is None and ours.shape == theirs.shape
-        return hidden or np.array_equal(ours.value, theirs.value)
+        if theirs.value is None or ours.value is None:
+            return theirs.value is None and ours.shape == theirs.shape
+        return np.array_equal(ours.value, theirs.value)
     same = len(ours.operands) == len(theirs.operands)
     return same and _settings(ours) == _settings(theirs)
 
@@ -279,7 +280,7 @@ def match(pattern: Reference, result: Term) -> Match | None:
         elif not _alike(ours, theirs):
             return None
         elif ours.kind == "leaf":
-            if axes is not None and theirs.value.size > 1:
+            if axes is not None and theirs.value is not None and theirs.value.size > 1:
                 return None
             continue
         if partners.setdefault(ours, theirs) is not theirs:

@@ -8,8 +8,10 @@ import itertools
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
+from typing import cast
 
 import jax
+from jax.core import ShapedArray
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
@@ -25,7 +27,7 @@ _MOST_LEVELS = 3
 
 
 def _example(atom: Atom) -> jax.ShapeDtypeStruct:
-    aval = atom.aval
+    aval = cast(ShapedArray, atom.aval)
     weak = getattr(aval, "weak_type", False)
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=weak)
 
@@ -106,7 +108,8 @@ def searchsorted(equation: JaxprEqn) -> tuple[Axes, Axes] | None:
             (first, second), order = found
             places = (*order, len(shape))
             axes = _axes(ordered, first, len(places)), _axes(values, second, len(order))
-            return tuple(tuple(a if a is None else places[a] for a in x) for x in axes)
+            one, other = (tuple(a if a is None else places[a] for a in x) for x in axes)
+            return one, other
     return None
 
 
@@ -122,12 +125,12 @@ class Call(NamedTuple):
     Attributes:
         order: The transpose of its result that puts the batch first and an event last.
         axes: Those of the arguments after the key, in that transpose.
-        count: A multinomial's count, if that is used in place of its `n`.
+        trials: A multinomial's count, if that is used in place of its `n`.
     """
 
     order: Shape
     axes: list[Axes]
-    count: int | None
+    trials: int | None
 
 
 def numpyro(equation: JaxprEqn, name: str) -> Call | None:

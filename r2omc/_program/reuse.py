@@ -15,6 +15,7 @@ from .pruning import prune
 def _descendants(labels: np.ndarray, derivations: list[Use]) -> np.ndarray:
     children = defaultdict(list)
     for use in derivations:
+        assert use.children is not None
         for parent, child in zip(
             use.labels.tolist(), use.children.tolist(), strict=True
         ):
@@ -53,7 +54,7 @@ def _reusing(uses: list[Use]) -> set[Node]:
 
     parents = np.concatenate([labels[:0], *(use.labels for use in derivations)])
     for use in _involved([use for use in draws if use.splits], parents):
-        taken = [d.children[use.overlap(d)] for d in _involved(derivations, use.labels)]
+        taken = [d.children[use.overlap(d)] for d in _involved(derivations, use.labels) if d.children is not None]
         if victims := _involved(
             draws, _descendants(np.concatenate(taken), derivations)
         ):

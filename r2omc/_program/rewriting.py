@@ -107,7 +107,9 @@ class _Rewriter(Builder):
         shape = (*output.shape, totals.shape[sums.params["axis"]])
 
         def placed(index: np.ndarray, axes: tuple, shape: tuple) -> np.ndarray:
-            return self.align(Var(index.shape, index.dtype, index), axes, shape).value
+            found = self.align(Var(index.shape, index.dtype, index), axes, shape).value
+            assert found is not None
+            return found
 
         last = placed(np.arange(totals.size).reshape(totals.shape), totals_axes, shape)
         for scale, share in _orders(self.made_by(levels, "mul")):
@@ -134,6 +136,7 @@ class _Rewriter(Builder):
             scaled = ratio and self.made_by(ratio.inputs[1], "div")
             gamma = scaled and self.drawn(scaled.inputs[0], families.GAMMA)
             if noise and gamma and gamma.outputs[0].shape == output.shape:
+                assert ratio and scaled
                 (a,), unit = gamma.inputs, Var(output.shape, output.dtype)
                 self.draw(families.T, [self.apply("add", lax.add, a, a)], unit, noise)
                 top = self.apply("mul", lax.mul, ratio.inputs[0], scaled.inputs[1])

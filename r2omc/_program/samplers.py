@@ -7,8 +7,10 @@ function, so a changed JAX, or a user's function of the same name, is never misr
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import jax
+from jax.core import ShapedArray
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -131,7 +133,7 @@ def _reference(
 
 def _example(atom: Atom) -> jax.ShapeDtypeStruct:
     weak = getattr(atom.aval, "weak_type", False)
-    return jax.ShapeDtypeStruct((), atom.aval.dtype, weak_type=weak)
+    return jax.ShapeDtypeStruct((), cast(ShapedArray, atom.aval).dtype, weak_type=weak)
 
 
 def _settings() -> tuple:
@@ -175,7 +177,7 @@ class Recogniser:
         self._names.add(name_of(equation))
         for atom in equation.invars:
             if not isinstance(atom, Literal) and type_of(atom)[1] == KEY:
-                self._keys[atom.aval.dtype] = _example(atom)
+                self._keys[cast(ShapedArray, atom.aval).dtype] = _example(atom)
 
     def find(self, equation: JaxprEqn) -> Found | None:
         """The function whose result this equation gives, and where its arguments are."""

@@ -48,7 +48,7 @@ class Pass:
 
         def each(state: PyTree, items: tuple) -> tuple:
             rest = iter(items[1])
-            data = Data(*(x if isinstance(x, bool) else next(rest) for x in self.data))
+            data = Data._make(x if isinstance(x, bool) else next(rest) for x in self.data)
             return step(state, items[0], data, items[2])
 
         items = self.scanned, arrays, jnp.arange(len(self.data.value))
@@ -131,7 +131,7 @@ class Forward(Filter):
     method = Likelihood.SUMMED_STATES
 
     @staticmethod
-    def table(variables: list[Var], values: list[set]) -> list[np.ndarray]:
+    def table(variables: list[Var], values: list[frozenset]) -> list[np.ndarray]:
         axes = [
             sorted(x)
             for var, x in zip(variables, values, strict=True)

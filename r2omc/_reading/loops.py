@@ -96,7 +96,7 @@ class Loop(Step):
         if not seen.all():
             data = data._replace(used=jnp.asarray(both(data.used, seen)))
         shape = self.table.shape
-        data = Data(*(x if isinstance(x, bool) else x.reshape(shape) for x in data))
+        data = Data._make(x if isinstance(x, bool) else x.reshape(shape) for x in data)
         reverse = self.node.params["reverse"]
         loop = Pass(constants, carried(self.node, start), scanned, data, reverse)
         found, last = self.filter.run(loop, run.effort)

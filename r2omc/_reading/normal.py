@@ -54,7 +54,7 @@ def condition(
         state, found = jax.lax.scan(
             observe, (mean, covariance), jnp.arange(len(values))
         )
-        return *found, *state
+        return found[0], found[1], state[0], state[1]
     state, rows = (mean, covariance), []
     for i in range(len(values)):
         state, row = observe(state, i)

@@ -93,7 +93,7 @@ def place(base: Any, index: np.ndarray, values: Any) -> Any:
     spread = pick(jnp.asarray(values), np.maximum(source, 0)).reshape(base.shape)
     if (source >= 0).all():
         return spread
-    return jnp.where(source.reshape(base.shape) >= 0, spread, base)
+    return jnp.where(source.reshape(base.shape) >= 0, spread, jnp.asarray(base))
 
 
 class Sweep:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from typing import TypeVar
 
 import equinox as eqx
 import jax.random as jr
@@ -11,6 +12,8 @@ from .._errors import SettingError
 from .._problem.problem import Problem
 from .._problem.stages import Draws, Regions, Report, as_scalar
 from .._types import Count, Flag, Hidden, LogWeights, Position, Positions, Scalar
+
+Tempered = TypeVar("Tempered", bound="AbstractTemperedWeighter")
 
 
 class Estimate(eqx.Module):
@@ -153,12 +156,12 @@ class AbstractTemperedWeighter(AbstractLikelihoodWeighter):
 
     _tuning: PyTree = eqx.field(default=None, repr=False, kw_only=True)
 
-    def _tuned(self, **changes: object) -> "AbstractTemperedWeighter":
+    def _tuned(self: Tempered, **changes: object) -> Tempered:
         return dataclasses.replace(
             self, _tuning=dataclasses.replace(self._tuning, **changes)
         )
 
-    def differentiable(self) -> "AbstractTemperedWeighter":
+    def differentiable(self) -> AbstractLikelihoodWeighter | None:
         return self._tuned(differentiable=True)
 
     def log_weights(

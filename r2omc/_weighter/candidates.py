@@ -8,6 +8,8 @@ import abc
 import dataclasses
 from collections.abc import Callable
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -82,7 +84,7 @@ class AbstractCandidateCount(AbstractWeighter):
     """
 
     divide_by_proposal: bool = eqx.field(static=True, default=True, kw_only=True)
-    _passes: eqx.AbstractClassVar[int]
+    _passes: ClassVar[int]
 
     def __check_init__(self) -> None:
         if not isinstance(self.divide_by_proposal, bool):

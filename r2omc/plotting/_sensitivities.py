@@ -114,7 +114,7 @@ def sensitivities(pipeline: R2OMC, *, key: PRNGKeyArray | None = None) -> Figure
         axes.plot(index[where], values[where], marker, **style)
     if isinstance(pipeline.mask, GradientMask):
         threshold = pipeline.mask.threshold or np.finfo(first.dtype).eps
-        _mark_threshold(axes, float(threshold), values)
+        _mark_threshold(axes, np.asarray(threshold, float).item(), values)
     _name_outputs(axes, tree, names)
     axes.set(xlabel="output", ylabel=label)
     _figure.add_legend(figure)

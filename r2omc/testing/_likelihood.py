@@ -103,7 +103,7 @@ def check_likelihood(
             outputs, logs = (np.asarray(each, float) for each in found)
             # A failed run is no output, and counts against its θ in the density too.
             sound, second = (
-                np.isfinite(outputs).all(axis=1),
+                np.asarray(np.isfinite(outputs).all(axis=1)),
                 np.arange(2 * _DRAWS) >= _DRAWS,
             )
             possible = sound & (np.where(second, logs[1], logs[0]) > -np.inf)

@@ -90,10 +90,11 @@ class Poisson(Family):
         return jnp.where(valid & whole & ((x == 0) | (rate > 0)), value, -jnp.inf)
 
     def _log_tails(self, x: Array, rate: Array) -> Pair:
-        return log_gamma_tails(x + 1, _positive(rate))[::-1]
+        above, below = log_gamma_tails(x + 1, _positive(rate))
+        return below, above
 
     def sample(self, key: PRNGKeyArray, shape: Shape, rate: ArrayLike) -> Array:
-        return counting.poisson(key, jnp.broadcast_to(*floats(rate), shape))
+        return counting.poisson(key, jnp.broadcast_to(floats(rate)[0], shape))
 
 
 class Binomial(Family):

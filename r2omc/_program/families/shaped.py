@@ -73,7 +73,7 @@ class LogGamma(Family):
         return x, self._log_prob(x, a) + jnp.log(slope / jnp.sqrt(a)) - _log_normal(u)
 
     def sample(self, key: PRNGKeyArray, shape: Shape, a: ArrayLike) -> Array:
-        return jr.loggamma(key, *floats(a), shape)
+        return jr.loggamma(key, floats(a)[0], shape)
 
 
 _LOGGAMMA = LogGamma()
@@ -97,7 +97,7 @@ class Gamma(Family):
         return jnp.exp(x), log_weight
 
     def sample(self, key: PRNGKeyArray, shape: Shape, a: ArrayLike) -> Array:
-        return jr.gamma(key, *floats(a), shape)
+        return jr.gamma(key, floats(a)[0], shape)
 
 
 def _log_odds_density(z: Array, a: Array, b: Array) -> Array:
@@ -137,7 +137,8 @@ class Beta(Family):
     def sample(
         self, key: PRNGKeyArray, shape: Shape, a: ArrayLike, b: ArrayLike
     ) -> Array:
-        return jr.beta(key, *floats(a, b), shape)
+        a, b = floats(a, b)
+        return jr.beta(key, a, b, shape)
 
 
 class Fisher(Family):
@@ -162,7 +163,8 @@ class Fisher(Family):
     def sample(
         self, key: PRNGKeyArray, shape: Shape, m: ArrayLike, n: ArrayLike
     ) -> Array:
-        return jr.f(key, *floats(m, n), shape)
+        m, n = floats(m, n)
+        return jr.f(key, m, n, shape)
 
 
 class Student(Family):
@@ -206,7 +208,7 @@ class Student(Family):
         return u * jnp.exp((v + stretch) / 2), log_weight
 
     def sample(self, key: PRNGKeyArray, shape: Shape, df: ArrayLike) -> Array:
-        return jr.t(key, *floats(df), shape)
+        return jr.t(key, floats(df)[0], shape)
 
 
 class Wald(Family):
@@ -232,7 +234,7 @@ class Wald(Family):
         return mean * jnp.exp(t), jnp.log(2) - jax.nn.softplus(t)
 
     def sample(self, key: PRNGKeyArray, shape: Shape, mean: ArrayLike) -> Array:
-        return jr.wald(key, *floats(mean), shape)
+        return jr.wald(key, floats(mean)[0], shape)
 
 
 class Dirichlet(Family):

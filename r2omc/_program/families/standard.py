@@ -149,7 +149,8 @@ class Cauchy(Family):
         return -2 * jnp.log(jnp.hypot(1, x)) - math.log(math.pi)
 
     def _log_tails(self, x: Array) -> Pair:
-        return tuple(jnp.log(jnp.arctan2(1, side) / math.pi) for side in (-x, x))
+        below, above = (jnp.log(jnp.arctan2(1, side) / math.pi) for side in (-x, x))
+        return below, above
 
     def _from_normal(self, u: Array) -> Mapped:
         side = jnp.where(u < 0, -1, 1)
