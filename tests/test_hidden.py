@@ -29,7 +29,7 @@ def reported_cases(rate, key):
     return jax.lax.scan(day, 2, jr.split(key, 8))[1]
 
 
-def test_a_filter_over_hidden_counts_is_exact_until_it_degenerates():
+def test_a_filter_over_hidden_counts_is_exact_until_it_degenerates(optimised):
     weighter = r2omc.TracedLikelihood(max_draws=64)
     pipeline = r2omc.R2OMC(
         reported_cases, distrax.Uniform(0.1, 3.0), proposal=FEW, weighter=weighter
@@ -112,9 +112,9 @@ def test_each_kind_of_path_gets_its_method(simulate, method):
 
 
 @pytest.mark.filterwarnings("ignore:The effective sample size is low")
-def test_the_epidemic_example(tmp_path, monkeypatch):
+def test_the_epidemic_example(tmp_path, monkeypatch, optimised):
     monkeypatch.chdir(tmp_path)
-    # The tests' code is not optimised, so they get a small share of the particles.
+    # A small share of the particles, to save time.
     monkeypatch.setattr(r2omc, "TemperedProposal", lambda _: TemperedProposal(128))
     monkeypatch.setattr(traced, "_MOST_DRAWS", 64)
     names = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "epidemic.py"))

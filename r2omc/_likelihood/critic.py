@@ -13,7 +13,6 @@ the θ came from, so simulations from any rounds can be pooled.
 import functools
 import math
 from collections.abc import Callable
-
 from typing import cast
 
 import equinox as eqx

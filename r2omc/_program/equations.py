@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import cast
 
 import jax
-from jax.core import Tracer
 import numpy as np
+from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jax.extend.core import Var as Variable
 

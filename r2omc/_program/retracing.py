@@ -7,12 +7,11 @@ import functools
 import itertools
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
-from jax.core import ShapedArray
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn
 
 from . import staging

@@ -54,7 +54,11 @@ def _reusing(uses: list[Use]) -> set[Node]:
 
     parents = np.concatenate([labels[:0], *(use.labels for use in derivations)])
     for use in _involved([use for use in draws if use.splits], parents):
-        taken = [d.children[use.overlap(d)] for d in _involved(derivations, use.labels) if d.children is not None]
+        taken = [
+            d.children[use.overlap(d)]
+            for d in _involved(derivations, use.labels)
+            if d.children is not None
+        ]
         if victims := _involved(
             draws, _descendants(np.concatenate(taken), derivations)
         ):

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import cast
 
 import jax
-from jax.core import ShapedArray
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Literal
 from jax.scipy import special
 from jaxtyping import Array

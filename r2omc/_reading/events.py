@@ -148,7 +148,9 @@ class Event:
         possible = both(a.possible, b.possible)
         low, high = jnp.maximum(a.low, b.low), jnp.minimum(a.high, b.high)
         # A point keeps its own value, and with it its derivative.
-        start, end = (choose(a.point, a.low, choose(b.point, b.low, x)) for x in (low, high))
+        start, end = (
+            choose(a.point, a.low, choose(b.point, b.low, x)) for x in (low, high)
+        )
         margin = choose(point := either(a.point, b.point), slack(low), 0)
         log_slope = choose(a.point, a.log_slope, b.log_slope)
         return Event(start, end, point, log_slope, both(possible, low <= high + margin))

@@ -48,7 +48,9 @@ class Pass:
 
         def each(state: PyTree, items: tuple) -> tuple:
             rest = iter(items[1])
-            data = Data._make(x if isinstance(x, bool) else next(rest) for x in self.data)
+            data = Data._make(
+                x if isinstance(x, bool) else next(rest) for x in self.data
+            )
             return step(state, items[0], data, items[2])
 
         items = self.scanned, arrays, jnp.arange(len(self.data.value))

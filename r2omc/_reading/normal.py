@@ -60,7 +60,7 @@ def condition(
         state, row = observe(state, i)
         rows.append(row)
     logs, squares = (jnp.stack(x) for x in zip(*rows, strict=True))
-    return logs, squares, *state
+    return logs, squares, state[0], state[1]
 
 
 def _density(

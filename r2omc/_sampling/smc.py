@@ -27,7 +27,14 @@ from .._problem.stages import Population, Report
 from .._status import Doubt, Failure, doubt_if, first_failure
 from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
 from .evidence import Bridge
-from .mixing import Origin, emphasis, has_drifted, has_neglected_tail, influx, redundancy
+from .mixing import (
+    Origin,
+    emphasis,
+    has_drifted,
+    has_neglected_tail,
+    influx,
+    redundancy,
+)
 from .mixture import fit_mixture
 from .moves import Kernel, fit_halves, heavy_tailed, log_probs, num_components
 from .student import StudentMixture

@@ -7,7 +7,6 @@ while the matches are generous. Only the kept seeds are simulated.
 import abc
 import dataclasses
 from collections.abc import Callable
-
 from typing import ClassVar
 
 import equinox as eqx
