@@ -39,11 +39,9 @@ COLUMNS = {
 }
 
 
-def of_task(task, key_only=False, **options):
-    simulator = (
-        (lambda theta, key: task.simulator(theta, key)) if key_only else task.simulator
-    )
-    return r2omc.R2OMC(simulator, task.prior, **options), task.observe(jr.key(0))[1]
+def of_task(task, **options):
+    pipeline = r2omc.R2OMC(task.simulator, task.prior, **options)
+    return pipeline, task.observe(jr.key(0))[1]
 
 
 def two_modes(dim, distractors):
@@ -58,6 +56,20 @@ def trials(count):
     return r2omc.R2OMC(simulator, prior), np.random.default_rng(0).normal(1, 0.7, count)
 
 
+def series(length):
+    """GARCH: a recursion whose likelihood is read in one pass."""
+
+    def simulate(theta, key):
+        def step(variance, noise):
+            value = jnp.sqrt(variance) * noise
+            return theta[0] + theta[1] * value**2 + 0.3 * variance, value
+
+        return jax.lax.scan(step, 1.0, jr.normal(key, (length,)))[1]
+
+    prior = distrax.Uniform(jnp.array([0.05, 0.0]), jnp.array([2.0, 0.7]))
+    return r2omc.R2OMC(simulate, prior), simulate(jnp.array([0.4, 0.4]), jr.key(0))
+
+
 def data_sets(count):
     task = tasks.two_moons()
     data = jax.vmap(task.observe)(jr.split(jr.key(0), count))[1]
@@ -68,9 +80,8 @@ USUAL = {
     "Two moons": lambda: of_task(tasks.two_moons()),
     "Two-mode Gaussian, D=20, 18 distractors": lambda: two_modes(20, 18),
     "SLCP": lambda: of_task(tasks.slcp()),
-    "SLCP, key only": lambda: of_task(tasks.slcp(), key_only=True),
     "Lotka-Volterra": lambda: of_task(tasks.lotka_volterra()),
-    "Lotka-Volterra, key only": lambda: of_task(tasks.lotka_volterra(), key_only=True),
+    "GARCH, 200 steps": lambda: series(200),
     "1,000 observations": lambda: trials(1000),
     "28×28 image": lambda: of_task(tasks.pixelwise_camera()),
 }
@@ -79,6 +90,7 @@ SIZES = {
     "observations": (trials, [1000, 10_000]),
     "distractors": (lambda n: two_modes(2, n), [1000, 10_000]),
     "parameters": (lambda n: two_modes(n, 0), [10, 100]),
+    "steps": (series, [200, 2000]),
     "data sets": (data_sets, [100, 1000]),
 }
 GROWTH = {
