@@ -16,7 +16,9 @@ from .metric import Metric
 LogDensity = Callable[[Float[Array, " joint"]], Scalar]
 
 _ACCEPTANCE = 0.8  # Above the optimum for a normal, since curvature varies.
-_DIVERGENCE_COST = 10.0  # A divergence counts as this many more refusals.
+# A divergence counts as this many more refusals, which keeps the share of them that tuning
+# accepts under half of the share at which the chains warn.
+_DIVERGENCE_COST = 25.0
 _RUNAWAY_ENERGY = 1000.0  # The customary threshold for a divergence.
 _STEP_JITTER = (0.5, 1.3)  # Short steps reach narrow places, and variety breaks cycles.
 _DURATIONS = (1.5, 100.0)  # In standard deviations. The least is a quarter of a period.
