@@ -10,9 +10,9 @@ ROOT = Path(__file__).parent
 
 @nox.session
 def tests(session: nox.Session) -> None:
-    """Run the tests. `--force-python 3.13` picks another Python."""
+    """Run all the tests, slow ones too. `--force-python 3.13` picks another Python."""
     session.install("-e", ".[test]")
-    session.run("pytest", "-n", "auto", *session.posargs)
+    session.run("pytest", "-n", "auto", "-m", "", *session.posargs)
 
 
 @nox.session

@@ -78,6 +78,7 @@ def awkward(theta, noise, key, readable):
 
 @pytest.mark.parametrize("likelihood", ROUTES)
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_units_offsets_heavy_tails_wide_priors_reverse_mode_and_gaps(likelihood):
     count, weighter = ROUTES[likelihood]
     prior = dict.fromkeys(["steep", "looped", "gappy"], UNIT_NORMAL) | {
@@ -153,6 +154,7 @@ def test_mask_keeps_steps_shared_scales_and_failures():
     ]
 
 
+@pytest.mark.slow
 def test_priors_with_bounds_simplices_and_mixtures_keep_their_support():
     mixture = distrax.MixtureSameFamily(
         distrax.Categorical(probs=jnp.array([0.3, 0.7])),
@@ -180,6 +182,7 @@ def test_priors_with_bounds_simplices_and_mixtures_keep_their_support():
     ).all()
 
 
+@pytest.mark.slow
 def test_a_diffrax_ode_that_sometimes_runs_out_of_steps():
     def simulate(theta, key):
         term = diffrax.ODETerm(lambda t, x, rate: rate * x**2)  # Blows up if rate > 1.

@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.slow  # Each starts processes that compile from nothing.
+
 import r2omc
 
 ROOT = Path(__file__).parents[1]

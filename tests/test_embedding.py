@@ -105,6 +105,7 @@ def slopes(inputs, weighter):
     ],
     ids=["roots", "traced", "inversion", "kernel"],
 )
+@pytest.mark.slow
 def test_gradients_with_respect_to_the_data_the_simulator_and_the_prior(
     data, weighter, likelihood
 ):

@@ -49,6 +49,7 @@ def test_learning_a_hyperparameter():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_manuals_code_runs(page):
     names = {}
     exec(

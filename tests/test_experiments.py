@@ -104,6 +104,7 @@ def test_a_missing_sbibm_folder_is_named(load, tmp_path):
         load("slcp").main(["--sbibm", str(tmp_path / "absent")])
 
 
+@pytest.mark.slow
 def test_slcp(quick):
     (result,), table = quick("slcp", "--method", "paper")
     assert result.status == "ok"
@@ -112,6 +113,7 @@ def test_slcp(quick):
     assert "simulated from the prior" in table
 
 
+@pytest.mark.slow
 def test_mnist(quick):
     (result,), table = quick("mnist", "--method", "default", "--model", "printed")
     assert result.mean.size > 64
@@ -127,6 +129,7 @@ def test_mnist_on_the_authors_settings_looks_like_the_digit(quick):
     assert "failed" not in table
 
 
+@pytest.mark.slow
 def test_lotka_volterra_is_calibrated(quick, load):
     results, table = quick("lotka_volterra", "--method", "default")
     assert results["default"].ranks.shape == (20, 4)
@@ -135,6 +138,7 @@ def test_lotka_volterra_is_calibrated(quick, load):
     assert "p > 0.01: met | in range: met" in table
 
 
+@pytest.mark.slow
 def test_the_diffrax_example_recovers_its_rates(capsys):
     names = runpy.run_path(str(EXAMPLES / "lotka_volterra_diffrax.py"))
     mean, sd = names["posterior"].mean(), names["posterior"].std()

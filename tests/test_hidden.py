@@ -29,6 +29,7 @@ def reported_cases(rate, key):
     return jax.lax.scan(day, 2, jr.split(key, 8))[1]
 
 
+@pytest.mark.slow
 def test_a_filter_over_hidden_counts_is_exact_until_it_degenerates(optimised):
     weighter = r2omc.TracedLikelihood(max_draws=64)
     pipeline = r2omc.R2OMC(
@@ -112,6 +113,7 @@ def test_each_kind_of_path_gets_its_method(simulate, method):
 
 
 @pytest.mark.filterwarnings("ignore:The effective sample size is low")
+@pytest.mark.slow
 def test_the_epidemic_example(tmp_path, monkeypatch, optimised):
     monkeypatch.chdir(tmp_path)
     # A small share of the particles, to save time.

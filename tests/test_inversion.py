@@ -75,6 +75,7 @@ def test_an_outlier_is_doubted():
 @pytest.mark.parametrize(
     ("kind", "message"), [("squared", "one root"), ("rounded", "differentiable")]
 )
+@pytest.mark.slow
 def test_noise_that_cannot_be_inverted(kind, message):
     with pytest.raises(r2omc.InferenceError, match=message):
         with_noise(kind)(np.arange(6.0)).mean()
@@ -101,6 +102,7 @@ def recursion(drift, start, widening, prior):
     return run
 
 
+@pytest.mark.slow
 def test_noise_that_passes_through_a_recursion():
     posterior, data, before = recursion((1, 0), 0.5, 0.2, distrax.Uniform(-2.0, 2.0))(
         1.2
@@ -119,6 +121,7 @@ def test_noise_that_passes_through_a_chaotic_recursion():
     assert_follows(posterior, stats.norm(growth, 0.3 / 24**0.5))
 
 
+@pytest.mark.slow
 def test_surplus_noise_discrete_choices_failures_and_a_distractor():
     def simulate(theta, noise, key):
         wide, fails = jr.bernoulli(key, jnp.array([0.3, 0.5]))

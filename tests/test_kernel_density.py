@@ -52,6 +52,7 @@ def test_failed_runs_count_as_misses():
     assert_follows(failing(-1.0, 0.5)(np.ones(3)), Grid(log_density, -1, 5))
 
 
+@pytest.mark.slow
 def test_impossible_and_barely_possible_observations():
     with pytest.raises(r2omc.InferenceError, match="cannot produce the observed"):
         failing()([0.0, 80.0, 0.0]).mean()
@@ -59,6 +60,7 @@ def test_impossible_and_barely_possible_observations():
         assert failing()([0.0, 9.0, 0.0]).ok
 
 
+@pytest.mark.slow
 def test_missing_entries_and_observations():
     pipeline = with_kernel(
         shifted, distrax.Normal(jnp.zeros(2), 1.0), allow_missing=True
@@ -68,6 +70,7 @@ def test_missing_entries_and_observations():
     assert_follows(posterior, conjugate(1), lambda t: t[:, 1])
 
 
+@pytest.mark.slow
 def test_skewed_noise_gets_a_narrow_kernel():
     def simulate(theta, key):
         flip, noise = jr.uniform(key), jr.normal(jr.fold_in(key, 1))
@@ -84,6 +87,7 @@ def test_skewed_noise_gets_a_narrow_kernel():
     assert_follows(posterior, truth, limit=0.1)
 
 
+@pytest.mark.slow
 def test_counts_inform_if_they_are_large_and_are_refused_if_small():
     pipeline = with_kernel(
         lambda theta, key: jr.poisson(key, theta),
@@ -103,6 +107,7 @@ def test_rounding_does_not_make_independent_outputs_look_correlated(spread):
     assert np.abs(np.triu(runs @ runs.T / 2304, 1)).max() < 4 / np.sqrt(2304)
 
 
+@pytest.mark.slow
 def test_too_few_simulations_are_doubted_with_the_remedy():
     weighter = r2omc.KernelDensity(bandwidth=1.0, num_simulations=128)
     with pytest.warns(r2omc.InferenceWarning, match="kernel estimate .* is doubtful"):

@@ -172,6 +172,7 @@ def test_proposals(proposal, model):
 )
 @given(testing.linear_models())
 @settings(max_examples=3)
+@pytest.mark.slow
 def test_weighters(weighter, model):
     testing.check_weighter(weighter, model)
 
@@ -185,6 +186,7 @@ class Rescaled(eqx.Module):
 
 
 @given(testing.linear_models(), st.lists(st.integers(-9, 9), min_size=3, max_size=3))
+@pytest.mark.slow
 def test_rescaling_an_output_changes_nothing(model, powers):
     def run(units):
         simulator = r2omc.NoiseSimulator(Rescaled(model, units), 3)

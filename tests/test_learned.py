@@ -55,6 +55,7 @@ def test_two_modes_with_counts_failures_and_gaps():
     assert np.isnan(posterior.log_evidence)
 
 
+@pytest.mark.slow
 def test_data_unlike_any_simulation_are_doubted():
     clashing = DATA.copy()
     clashing[:2, 0] = -0.5, 5.5
@@ -74,7 +75,7 @@ def test_a_trace_gives_notice_holds_no_callback_and_refuses_derivatives(capsys):
     program = jax.make_jaxpr(lambda data: pipeline(data).mean())(jnp.ones((3, 2)))
     assert "will take about" in capsys.readouterr().err
     assert "callback" not in str(program)
-    with pytest.raises(r2omc.SettingError, match="KernelDensity"):
+    with pytest.raises(r2omc.SettingError, match="not smooth"):
         jax.eval_shape(jax.grad(lambda data: pipeline(data).mean()), jnp.ones((3, 2)))
 
 

@@ -131,6 +131,7 @@ def test_a_change_point_beside_a_whole_number():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_hundreds_of_parameters_by_gradient_moves():
     data = np.random.default_rng(0).normal(0.5, 0.5, 300)
     pipeline = open_noise(
