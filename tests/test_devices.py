@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-pytestmark = pytest.mark.slow  # Each starts processes that compile from nothing.
-
 import r2omc
+
+pytestmark = pytest.mark.slow  # Each starts processes that compile from nothing.
 
 ROOT = Path(__file__).parents[1]
 
