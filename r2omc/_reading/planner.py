@@ -131,9 +131,7 @@ class _Planner:
                 return False
             if (end := route.handover) is not None:
                 taken = seen.setdefault(end.var, np.zeros(end.var.size, bool))
-                first = np.zeros(len(end.index), bool)
-                first[np.unique(end.index, return_index=True)[1]] = True
-                if (fresh := first & ~taken[end.index]).any() != fresh.all():
+                if (fresh := end.firsts & ~taken[end.index]).any() != fresh.all():
                     raise Split(fresh)
                 if fresh[0]:
                     taken[end.index] = True

@@ -28,6 +28,13 @@ class Part:
         return cls(var, np.arange(var.size))
 
     @property
+    def firsts(self) -> np.ndarray:
+        """Which entries name an element that no earlier one does."""
+        found = np.zeros(len(self.index), bool)
+        found[np.unique(self.index, return_index=True)[1]] = True
+        return found
+
+    @property
     def is_whole(self) -> bool:
         size = self.var.size
         return len(self.index) == size and bool((self.index == np.arange(size)).all())

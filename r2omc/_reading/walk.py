@@ -117,9 +117,7 @@ class Walk:
 
     def _draw(self, node: Node, query: Query) -> Route:
         family, index = node.params["family"], query.part.index
-        first = np.zeros(len(index), bool)
-        first[np.unique(index, return_index=True)[1]] = True
-        if not first.all():
+        if not (first := query.part.firsts).all():
             raise Repeated(node, first)
         reads = []
         for var in node.inputs:
