@@ -1,6 +1,7 @@
 """Each task's simulator, likelihood and reference sampler describe the same model."""
 
 import bz2
+import inspect
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from scipy import integrate, signal, special, stats
 
 from r2omc import tasks
 from r2omc._errors import DataError, SettingError
-from r2omc.tasks import _camera, _ensemble, _lotka_volterra
+from r2omc.tasks import _camera, _distractors, _ensemble, _glm, _lotka_volterra, _sir
 
 KEY = jr.key(0)
 # Exceeded about once in a thousand by 2,000 independent draws from the right law.
@@ -45,6 +46,8 @@ def assert_matches_weighted(draws, points, log_weights, limit=KS_LIMIT):
         (tasks.slcp(), (5,), (4, 2)),
         (tasks.slcp(distractors=True), (5,), (4, 25)),
         (tasks.lotka_volterra(), (4,), (20,)),
+        (tasks.gaussian_linear(uniform=True), (10,), (10,)),
+        (tasks.bernoulli_glm(), (10,), (10,)),
         (tasks.pixelwise_camera(), (28, 28), (28, 28)),
         (tasks.checkerboard_camera(), (28, 28), (28, 28)),
     ],
@@ -64,8 +67,12 @@ def test_own_observation_has_a_differentiable_likelihood(task, theta_shape, data
 
 @pytest.mark.parametrize(
     ("task", "theta"),
-    [(tasks.two_moons(), [0.3, -0.6]), (tasks.gaussian(2, modes=2), [0.5, -1.0])],
-    ids=["two_moons", "gaussian"],
+    [
+        (tasks.two_moons(), [0.3, -0.6]),
+        (tasks.gaussian(2, modes=2), [0.5, -1.0]),
+        (tasks.gaussian_mixture(), [3.0, -1.0]),
+    ],
+    ids=["two_moons", "gaussian", "gaussian_mixture"],
 )
 def test_likelihood_is_the_normalised_density_of_the_simulator(task, theta):
     outputs = simulations(task, theta, 2000)
@@ -84,8 +91,14 @@ def test_likelihood_is_the_normalised_density_of_the_simulator(task, theta):
         (tasks.two_moons(), [0.3, 0.1], 1.0),
         (tasks.two_moons(), [-0.5, 0.6], 1.0),
         (tasks.gaussian(2, modes=2, distractors=1), [2.0, -0.5, 1.0], 3.0),
+        (tasks.gaussian_mixture(), [9.9, -9.8], 10.0),
     ],
-    ids=["moons_that_touch", "moons_cut_by_the_prior", "mode_cut_by_the_prior"],
+    ids=[
+        "moons_that_touch",
+        "moons_cut_by_the_prior",
+        "mode_cut_by_the_prior",
+        "mixture_in_a_corner",
+    ],
 )
 def test_exact_reference_matches_quadrature(task, observed, bound):
     points = bound * (2 * stats.qmc.Sobol(2, seed=0).random_base2(19) - 1)
@@ -158,6 +171,102 @@ def test_lotka_volterra_reference_matches_importance_sampling_near_the_truth(
     assert_matches_weighted(logs, points, log_weights)
 
 
+def test_gaussian_linear_references_have_their_closed_forms():
+    observed, sd = np.linspace(-1.2, 1.2, 10), 0.1**0.5
+    normal, uniform = tasks.gaussian_linear(), tasks.gaussian_linear(uniform=True)
+    np.testing.assert_allclose(normal.prior.stddev(), sd, rtol=1e-6)
+    laws = [
+        (simulations(normal, observed, 4000), stats.norm(observed, sd)),
+        (normal.reference(observed, KEY, 4000), stats.norm(observed / 2, 0.05**0.5)),
+        (
+            uniform.reference(observed, KEY, 4000),
+            stats.truncnorm((-1 - observed) / sd, (1 - observed) / sd, observed, sd),
+        ),
+    ]
+    for draws, law in laws:
+        assert stats.kstest(law.cdf(draws), "uniform").statistic.max() < KS_LIMIT
+
+
+def test_sir_agrees_with_an_adaptive_solver():
+    task = tasks.sir()
+    beta, gamma = theta = np.array([0.6, 0.15])
+
+    def rates(_, state):
+        return state * [-beta * state[1], beta * state[0] - gamma]
+
+    times, start = 17 * np.arange(10), [1 - 1e-6, 1e-6]
+    exact = integrate.solve_ivp(rates, [0, 153], start, t_eval=times, rtol=1e-9, atol=0)
+    law, data = stats.binom(1000, exact.y[1]), simulations(task, theta, 2000)
+    assert (abs(data.mean(axis=0) - law.mean()) < 0.1 * law.std()).all()
+    expected = law.logpmf(data[0]).sum()
+    assert log_likelihoods(task, [theta], data[0]) == pytest.approx(expected, abs=0.02)
+
+
+def test_glm_summary_is_the_count_and_the_spike_triggered_sums():
+    raw, summarised = tasks.bernoulli_glm(raw=True), tasks.bernoulli_glm()
+    theta, stimulus = np.linspace(1, -1, 10), np.random.RandomState(42).randn(100)
+    chances = special.expit(theta[0] + np.convolve(stimulus, theta[1:])[:100])
+    spikes, summary = (
+        simulations(raw, theta, 2000),
+        simulations(summarised, theta, 2000),
+    )
+    np.testing.assert_allclose(spikes.mean(axis=0), chances, atol=0.05)
+    sums = np.correlate(spikes[0], stimulus, "full")[99:108]
+    np.testing.assert_allclose(summary[0], [spikes[0].sum(), *sums], atol=1e-4)
+    expected = stats.bernoulli(chances).logpmf(spikes[0]).sum()
+    for task, data in [(raw, spikes[0]), (summarised, summary[0])]:
+        assert log_likelihoods(task, [theta], data) == pytest.approx(expected, abs=1e-3)
+    # The offset has precision 1/2, and the first lag is penalised by itself alone.
+    np.testing.assert_allclose(raw.prior.variance()[:2], [2, 1], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("module", "task", "theta"),
+    [
+        (_sir, tasks.sir(), [0.6, 0.15]),
+        (_glm, tasks.bernoulli_glm(raw=True), np.linspace(1, -1, 10)),
+    ],
+    ids=["sir", "glm"],
+)
+def test_annealed_reference_obeys_steins_identity(monkeypatch, module, task, theta):
+    monkeypatch.setattr(module, "NUM_CHAINS", 500)
+    monkeypatch.setattr(_ensemble, "MOVES_PER_DRAW", 60)
+    observed = task.simulate(np.array(theta, np.float32), KEY)
+    draws = np.asarray(task.reference(observed, KEY, 2000))
+
+    def log_posterior(theta):
+        return task.prior.log_prob(theta).sum() + task.log_likelihood(theta, observed)
+
+    # Under the posterior, the score has mean zero and covariance -1 with its parameter.
+    scores = np.asarray(jax.jit(jax.vmap(jax.grad(log_posterior)))(draws))
+    assert (abs(scores.mean(axis=0)) < 0.15 * scores.std(axis=0)).all()
+    products = scores * (draws - draws.mean(axis=0))
+    assert (abs(products.mean(axis=0) + 1) < 0.15 * products.std(axis=0)).all()
+
+
+def test_sbibm_tasks_have_plain_simulators_of_the_published_sizes():
+    sizes = [(10, 10), (10, 10), (2, 2), (2, 2), (5, 8), (5, 100)]
+    sizes += [(10, 10), (10, 100), (2, 10), (4, 20)]
+    for name, expected in zip(tasks.SBIBM_TASKS, sizes, strict=True):
+        task = tasks.sbibm_task(name)
+        assert task.name == name and inspect.isfunction(task.simulator)
+        assert tuple(x.size for x in jax.eval_shape(task.observe, KEY)) == expected
+
+
+def test_sbibms_distractors_are_regenerated_from_its_seed():
+    task, theta = tasks.sbibm_task("slcp_distractors"), [1.0, -2.0, 0.1, 0.1, 0.5]
+    data, mixture = simulations(task, theta, 2000), _distractors._mixture()
+    # The order is drawn last, so it is sbibm's only if all the earlier draws are.
+    signal = data[:, [22, 33, 23, 67, 42, 21, 16, 90]].reshape(-1, 4, 2)
+    assert abs(signal - theta[:2]).max() < 0.06
+    expected = log_likelihoods(tasks.slcp(), [theta], signal[0])
+    assert log_likelihoods(task, [theta], data[0]) == pytest.approx(expected, 1e-5)
+    scales = np.linalg.norm(mixture.roots[:, 50], axis=1)
+    column = data[:, mixture.order == 8 + 50]
+    levels = stats.t(2, mixture.centres[:, 50], scales).cdf(column).mean(axis=1)
+    assert stats.kstest(levels, "uniform").statistic < KS_LIMIT
+
+
 def test_pixelwise_reference_is_the_truncated_normal():
     observed = np.linspace(-0.2, 1.2, 9).reshape(3, 3)
     draws = tasks.pixelwise_camera(3).reference(observed, KEY, 2000)
@@ -219,6 +328,9 @@ def test_reference_depends_on_its_key_alone():
         (tasks.two_moons(), np.array([np.nan, 0.0]), "NaN"),
         (tasks.two_moons(), np.array([5.0, 0.0]), "No parameters"),
         (tasks.lotka_volterra(), np.zeros(20), "positive"),
+        (tasks.sir(), np.full(10, 0.5), "whole numbers"),
+        (tasks.bernoulli_glm(), np.full(10, -1), "number of spikes"),
+        (tasks.bernoulli_glm(raw=True), np.full(100, 2), "zeros and ones"),
         (tasks.checkerboard_camera(3, scripted=True), np.ones((3, 3)), "well inside"),
     ],
 )
@@ -235,6 +347,8 @@ def test_reference_refuses_impossible_data(task, observed, message):
         (lambda: tasks.gaussian(distractors=-1), "distractors"),
         (lambda: tasks.checkerboard_camera(2), "side"),
         (lambda: tasks.pixelwise_camera(scripted="yes"), "scripted"),
+        (lambda: tasks.bernoulli_glm(raw="yes"), "raw"),
+        (lambda: tasks.sbibm_task("moons"), "two_moons"),
         (lambda: tasks.two_moons().reference(np.zeros(2), KEY, 0), "count"),
         (lambda: tasks.read_sbibm(".", tasks.gaussian()), "no files for gaussian"),
     ],
@@ -267,6 +381,8 @@ def test_sbibm_files_are_read_in_the_shape_of_the_task(tmp_path, slcp_files):
     shuffled = tasks.read_sbibm(tmp_path, tasks.slcp(distractors=True), 2).observed
     np.testing.assert_array_equal(shuffled[0, :3], [22, 33, 0])
     np.testing.assert_array_equal(np.sort(shuffled.ravel()), np.arange(100))
+    whole = tasks.read_sbibm(tmp_path, tasks.sbibm_task("slcp_distractors"), 2).observed
+    np.testing.assert_array_equal(whole, np.arange(100))
 
 
 @pytest.mark.parametrize(

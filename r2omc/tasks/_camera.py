@@ -10,10 +10,10 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._errors import DataError, SettingError, check_count
+from .._errors import DataError, check_count
 from .._simulator import NoiseSimulator
 from .._types import Scalar, checks_arguments
-from ._task import Task
+from ._task import Task, check_flag
 from ._truncated import truncated_normal
 
 Image = Float[Array, "side side"]
@@ -117,8 +117,7 @@ def checkerboard_camera(side: int = MNIST_SIDE, *, scripted: bool = False) -> Ta
 @checks_arguments
 def _prior(side: int, scripted: bool) -> distrax.Uniform:
     check_count("side", side, least=FILTER_WIDTH)
-    if not isinstance(scripted, bool):
-        raise SettingError(f"`scripted` must be True or False, but is {scripted!r}.")
+    check_flag("scripted", scripted)
     low, high = SCRIPTED_BOUNDS if scripted else BOUNDS
     return distrax.Uniform(jnp.full((side, side), low), jnp.full((side, side), high))
 

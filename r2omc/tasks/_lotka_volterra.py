@@ -1,11 +1,11 @@
 """The Lotka-Volterra predator-prey equations, observed as in sbibm."""
 
-import functools
+import dataclasses
 import math
 
 import distrax
-import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._errors import DataError
 from .._simulator import NoiseSimulator
 from ._ensemble import NUM_CHAINS, sample_ensemble
+from ._ode import exponential, runge_kutta
 from ._task import Task
 
 # sbibm's values. Counts are clipped to COUNT_RANGE before the noise is applied.
@@ -39,41 +40,27 @@ def lotka_volterra() -> Task:
     log_rates = distrax.Normal(jnp.array(LOG_RATE_MEAN), LOG_RATE_SD)
     return Task(
         "lotka_volterra",
-        distrax.Transformed(log_rates, _exponential()),
+        distrax.Transformed(log_rates, exponential()),
         NoiseSimulator(_simulate, noise_shape=(2 * NUM_TIMES,)),
         _log_likelihood,
         _sample_posterior,
     )
 
 
-@functools.cache
-def _exponential() -> distrax.Lambda:
-    """Made once: each `Lambda` holds new closures, which would compile again."""
-    return distrax.Lambda(jnp.exp)
+def plain_lotka_volterra() -> Task:
+    """The same task, with a simulator that draws its own noise."""
+    return dataclasses.replace(lotka_volterra(), simulator=_simulate_plain)
 
 
 def _log_counts(theta: Float[Array, "4"]) -> Float[Array, " outputs"]:
     growth = jnp.stack([theta[0], -theta[2]])
     coupling = jnp.stack([-theta[1], theta[3]])
-    dt = INTERVAL / STEPS_PER_INTERVAL
 
     def slope(state: Array) -> Array:
         return growth + coupling * jnp.exp(state[::-1])
 
-    def step(_: Array | int, state: Array) -> Array:
-        k1 = slope(state)
-        k2 = slope(state + dt / 2 * k1)
-        k3 = slope(state + dt / 2 * k2)
-        k4 = slope(state + dt * k3)
-        return state + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
-
-    def interval(state: Array, _: None) -> tuple[Array, Array]:
-        state = jax.lax.fori_loop(0, STEPS_PER_INTERVAL, step, state)
-        return state, state
-
     start = jnp.log(jnp.array(INITIAL_COUNTS, theta.dtype))
-    _, later = jax.lax.scan(interval, start, length=NUM_TIMES - 1)
-    by_species = jnp.concatenate([start[None], later]).T
+    by_species = runge_kutta(slope, start, INTERVAL, STEPS_PER_INTERVAL, NUM_TIMES).T
     return jnp.clip(by_species.ravel(), *map(math.log, COUNT_RANGE))
 
 
@@ -81,6 +68,12 @@ def _simulate(
     theta: Float[Array, "4"], noise: Float[Array, " outputs"], key: PRNGKeyArray
 ) -> Float[Array, " outputs"]:
     return jnp.exp(_log_counts(theta) + NOISE_SD * noise)
+
+
+def _simulate_plain(
+    theta: Float[Array, "4"], key: PRNGKeyArray
+) -> Float[Array, " outputs"]:
+    return _simulate(theta, jr.normal(key, (2 * NUM_TIMES,)), key)
 
 
 def _log_likelihood(

@@ -1,5 +1,7 @@
 """SLCP: a simple likelihood with a complex posterior."""
 
+import dataclasses
+
 import distrax
 import jax.numpy as jnp
 import jax.random as jr
@@ -35,7 +37,8 @@ def slcp(*, distractors: bool = False) -> Task:
 
     Args:
         distractors: Whether to append 23 Student's t outputs to each draw. They
-            are not sbibm's own mixture, but no choice of them alters the posterior.
+            are not sbibm's own mixture, which `sbibm_task` has, but no choice of them
+            alters the posterior.
     """
     name = "slcp_distractors" if distractors else "slcp"
     simulate = _simulate_with_distractors if distractors else _simulate
@@ -43,10 +46,15 @@ def slcp(*, distractors: bool = False) -> Task:
         name,
         distrax.Uniform(jnp.full(DIM, -BOUND), jnp.full(DIM, BOUND)),
         NoiseSimulator(simulate, noise_shape=(2,)),
-        _log_likelihood,
-        _sample_posterior,
+        log_likelihood,
+        sample_posterior,
         NUM_OBSERVATIONS,
     )
+
+
+def plain_slcp() -> Task:
+    """The same task, with a simulator that draws its own noise."""
+    return dataclasses.replace(slcp(), simulator=simulate_plain)
 
 
 def _cholesky(
@@ -64,6 +72,10 @@ def _simulate(
     return theta[:2] + jnp.stack([first * noise[0], shared * noise[0] + own * noise[1]])
 
 
+def simulate_plain(theta: Float[Array, "5"], key: PRNGKeyArray) -> Float[Array, "2"]:
+    return _simulate(theta, jr.normal(key, (2,)), key)
+
+
 def _simulate_with_distractors(
     theta: Float[Array, "5"], noise: Float[Array, "2"], key: PRNGKeyArray
 ) -> Float[Array, " outputs"]:
@@ -74,7 +86,7 @@ def _simulate_with_distractors(
     return jnp.concatenate([_simulate(theta, noise, key), DISTRACTOR_SCALE * student])
 
 
-def _log_likelihood(
+def log_likelihood(
     theta: Float[Array, "5"], observed: Float[Array, "observations outputs"]
 ) -> Float[Array, ""]:
     first, shared, own = _cholesky(theta)
@@ -84,7 +96,7 @@ def _log_likelihood(
     return signal.sum() + rest.sum()
 
 
-def _sample_posterior(
+def sample_posterior(
     observed: Float[np.ndarray, "observations outputs"],
     rng: np.random.Generator,
     count: int,
@@ -94,7 +106,7 @@ def _sample_posterior(
     low[SCALES] = 0.0
     draws = sample_ensemble(
         lambda theta: jnp.where(((theta >= low) & (theta <= BOUND)).all(), 0, -jnp.inf),
-        lambda theta: _log_likelihood(theta, signal),
+        lambda theta: log_likelihood(theta, signal),
         rng.uniform(low, BOUND, (NUM_CHAINS, DIM)),
         rng,
         count,

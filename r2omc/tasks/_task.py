@@ -11,8 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._backend.promotion import standard_promotion
-from .._errors import DataError, check_count
+from .._errors import DataError, SettingError, check_count
 from .._types import checks_arguments
+
+
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise SettingError(f"`{name}` must be True or False, but is {value!r}.")
 
 
 @dataclass(frozen=True, eq=False)
