@@ -65,6 +65,47 @@ def discrete(a, b, key):
     ]
 
 
+def _log_polar(x, y, radius, angle):
+    """For frozen distributions of the radius and the angle."""
+    length, turns = np.hypot(x, y), 2 * np.pi * np.arange(-3, 4)
+    return logsumexp(
+        [
+            radius.logpdf(sign * length)
+            + angle.logpdf(np.arctan2(sign * y, sign * x) + turns)
+            for sign in (1, -1)
+        ]
+    ) - np.log(length)
+
+
+@model(
+    [[0.9, -0.2, -1.0], [0.5, 1.1, -0.3]],
+    lambda y, a, b: sum(
+        _log_polar((x - a) / b, z, norm(0.5, b), norm(a, 2)) - np.log(b) for x, z in y.T
+    ),
+)
+def distance_and_bearing(a, b, key):
+    first, second = jr.normal(key, (2, 3))
+    radius, angle = 0.5 + b * first, a + 2 * second
+    return [a + b * (radius * jnp.cos(angle)), jnp.sin(angle) * radius]
+
+
+@model(
+    [[0.9, 0.5], [0.2, 1.1], [0.5, 2.0]],
+    lambda y, a, b: sum(
+        _log_polar(*step, stats.gamma(2, scale=b), stats.uniform(0, 3 + a))
+        for step in np.diff(y, axis=0, prepend=0)
+    ),
+)
+def walk_by_bearings(a, b, key):
+    def step(place, key):
+        first, second = jr.split(key)
+        angle = (3 + a) * jr.uniform(second)
+        heading = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+        return (place + b * jr.gamma(first, 2.0) * heading,) * 2
+
+    return jax.lax.scan(step, jnp.zeros(2), jr.split(key, 3))[1]
+
+
 @model([4, 1, 5], lambda y, a, b: stats.multinomial.logpmf(y, 10, softmax([0, a, b])))
 def multinomial(a, b, key):
     return jr.multinomial(key, 10, jax.nn.softmax(jnp.array([0, a, b])))

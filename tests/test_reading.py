@@ -137,6 +137,10 @@ def one_key_for_every_step(a, b, key):
     return jax.lax.scan(lambda x, _: (a * x + jr.normal(key),) * 2, b, length=3)[1]
 
 
+def polar(angle, radius):
+    return radius * jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+
+
 def censored_state(a, b, key):
     path = jax.lax.scan(lambda x, u: (a * x + b * u,) * 2, 0.0, jr.normal(key, (4,)))[1]
     return jnp.maximum(path, 0)
@@ -157,6 +161,8 @@ def censored_state(a, b, key):
         (lambda a, b, k: jr.poisson(k, b, (50,)).mean(), "`reduce_sum`"),
         (lambda a, b, k: jr.bernoulli(k, a, (50,)).sum(), "`reduce_sum`"),
         (lambda a, b, k: a + jr.bits(k) / 2.0**32, "not recognised"),
+        (lambda a, b, k: a + polar(jr.normal(k), b + jr.normal(k)), "draw"),
+        (lambda a, b, k: a + polar(jr.normal(k), b), "draw|undone"),
         (in_a_while_loop, "while loop"),
         (one_key_for_every_step, "reuses a key|no draw of its own"),
         (censored_state, "loses its value"),

@@ -122,8 +122,8 @@ class Ledger:
         # The values that a discrete draw can take do not move with its parameters.
         return [np.where(own & CHOSEN, own, own | results[0])]
 
-    def walk(self, normal: bool = False) -> Walk:
-        return Walk(self.links, self.facts, RULES, self.options.switches, normal)
+    def walk(self, normal: bool = False, ends: frozenset[Var] = frozenset()) -> Walk:
+        return Walk(self.links, self.facts, RULES, self.options.switches, normal, ends)
 
     def flags(self, *parts: Part) -> int:
         return self.walk().flags(*parts)
@@ -164,19 +164,24 @@ class Ledger:
                 flags |= CHOSEN if is_discrete(draw) else LATENT
             self._mark(node, mask, flags)
 
-    def route(self, output: Output, normal: bool = False) -> Route:
+    def route(self, output: Output, walk: Walk | None = None) -> Route:
         """The route of some outputs, if its draws are free to account for them."""
-        route = self.walk(normal)(Query(output.part))
+        route = (walk or self.walk())(Query(output.part))
         maker = self.links.maker.get(output.part.var)
         if output.flags & (THETA | LATENT) and route.kind is not Kind.CONTINUOUS:
             reason = "a loop's discrete values are moved by θ or by a hidden draw"
             raise Stop(maker, reason, ADD_NOISE)
-        for node in {site.node for site in route.sites if site.node}:
-            index = np.concatenate([x.index for x in route.sites if x.node is node])
-            if len(np.unique(index)) < len(index):
-                raise spent_twice(node)
+        _draws_at(route.sites)
         self._earlier(route, maker)
         return route
+
+    def unspent(self, *sites: Site) -> dict[Node, np.ndarray]:
+        """The draws at these sites, which no output may have told anything about."""
+        draws = _draws_at(sites)
+        for site in sites:
+            if site.node is None or self.is_spent(site.node, site.index):
+                raise spent_twice(site.node)
+        return draws
 
     def _earlier(self, route: Route, maker: Node | None) -> Term | None:
         """The term whose draws this route shares, as a flag shares those of its value."""
@@ -253,6 +258,16 @@ class Ledger:
         inputs = [Part.whole(var) for node in hidden for var in node.inputs]
         reads = self.reads | self.flags(*inputs)
         return Plan(self.links, self.steps, hidden, reads, self.facts)
+
+
+def _draws_at(sites: tuple[Site, ...]) -> dict[Node, np.ndarray]:
+    """The elements of each draw, none of which may be named twice."""
+    found = {}
+    for node in dict.fromkeys(site.node for site in sites if site.node):
+        found[node] = np.concatenate([x.index for x in sites if x.node is node])
+        if len(np.unique(found[node])) < len(found[node]):
+            raise spent_twice(node)
+    return found
 
 
 def spent_twice(node: Node | None) -> Stop:

@@ -210,7 +210,7 @@ class _Body:
             output = queue.pop(0)
             try:
                 route = (
-                    ledger.route(output, True)
+                    ledger.route(output, ledger.walk(normal=True))
                     if ledger.walk().is_open(output.part)
                     else None
                 )

@@ -13,10 +13,11 @@ from .._program.graph import Node
 from .dependence import FED, HIDDEN, JOINT, LATENT, OPEN, PAST, SPENT, THETA, is_real
 from .ledger import Ledger, Output, choices_of
 from .normal import Block
+from .polar import Polar, products
 from .routes import Blocked, Kind, Route, Split, Stop
 from .steps import Given, Match, Plan
 from .sweep import Part, sources
-from .walk import Repeated
+from .walk import Repeated, Walk
 
 Delivery = tuple[Output, Route]
 ReadLoop = Callable[[Ledger, Node, list[Delivery]], None]
@@ -119,14 +120,14 @@ class _Planner:
     def _without(self, taken: list[Output]) -> list[Output]:
         return [x for x in self.pending if not any(x is each for each in taken)]
 
-    def _deliveries(self, normal: bool) -> list[Delivery]:
+    def _deliveries(self, walk: Walk) -> list[Delivery]:
         """The outputs whose routes end short of a draw, each element of an end once."""
         found: list[Delivery] = []
         seen: dict = {}
 
         def attempt(output: Output) -> bool:
             try:
-                route = self.ledger.route(output, normal)
+                route = self.ledger.route(output, walk)
             except Stop:
                 return False
             if (end := route.handover) is not None:
@@ -144,7 +145,7 @@ class _Planner:
     def loop(self, hiding: bool = False) -> bool:
         """The first loop that outputs lead to, once its inputs are known."""
         links, by_loop = self.ledger.links, {}
-        for output, route in self._deliveries(normal=False):
+        for output, route in self._deliveries(self.ledger.walk()):
             assert route.handover is not None
             by_loop.setdefault(links.maker[route.handover.var], []).append(
                 (output, route)
@@ -175,7 +176,7 @@ class _Planner:
         ledger = self.ledger
         found = [
             (output, route)
-            for output, route in self._deliveries(normal=True)
+            for output, route in self._deliveries(ledger.walk(normal=True))
             if route.handover and ledger.is_affine(route.handover)
         ]
         if not found:
@@ -221,6 +222,34 @@ class _Planner:
         self._each(attempt)
         return bool(found) and self._adopt(change, [output for output, _ in found])
 
+    def polar(self) -> bool:
+        """Pairs of outputs that are a random distance along a random bearing."""
+        ledger = self.ledger
+        if ledger.options.gaps or not (ends := products(ledger.walk())):
+            return False
+        found = [
+            (output, route)
+            for output, route in self._deliveries(ledger.walk(ends=ends))
+            if route.handover and route.handover.var in ends
+        ]
+        try:
+            step = Polar.of(ledger.walk(), [(x.at, route) for x, route in found])
+            if step is None:
+                return False
+            draws = ledger.unspent(*step.radius.sites, *step.angle.sites)
+        except (Split, Stop):
+            return False
+        found = [each for each in found if each[0].at[0] in step.at]
+
+        def change(ledger: Ledger) -> None:
+            step.flags = ledger.flags(*step.radius.reads, *step.angle.reads)
+            ledger.spend(draws)
+            for output, route in found:
+                step.flags |= ledger.learn(output, route, JOINT)
+            ledger.take(step)
+
+        return self._adopt(change, [output for output, _ in found])
+
     def hide(self) -> bool:
         """Hide the draws that stand in the way of the first output that this helps."""
         done = False
@@ -257,6 +286,7 @@ _MOVES = (
     _Planner.lossy,
     _Planner.normal_block,
     _Planner.covariates,
+    _Planner.polar,
     _Planner.loop_with_hidden_inputs,
     _Planner.hide,
     _Planner.enumerate,

@@ -22,7 +22,7 @@ from .ledger import Ledger, Options, Output, choices_of, is_discrete
 from .loops import MOST_ALTERNATIVES, is_random, read_loop, unfillable
 from .planner import plan
 from .routes import ADD_NOISE, Stop
-from .steps import Data, Effort, Match, Plan, Run, Term
+from .steps import Data, Effort, Match, Plan, Run
 from .sweep import Links, Part
 from .values import Dice, Values
 
@@ -87,7 +87,7 @@ class Recipe:
         if self.groups is None:
             return False
         # A density with edges stops a gradient move at each of them.
-        edged = any(isinstance(x, Term) and x.route.bounded for x in self.plan.steps)
+        edged = any(step.bounded for step in self.plan.steps)
         few = observations * self.noise_size <= _PREFERRED_TOTAL
         return edged or (few and self.groups.most_draws <= _PREFERRED_GROUP)
 

@@ -93,7 +93,7 @@ class Route:
         lossless: Whether it determines the draws.
         bounded: Whether the density can be zero.
         stacked: Whether the cases have leading axes.
-        handover: Where the route ends, if that is a loop or a block of normal draws.
+        handover: Where the route ends, if that is short of the draws.
     """
 
     cases: Callable[[Sweep, Event], list[Case]]

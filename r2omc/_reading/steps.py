@@ -19,7 +19,7 @@ from .routes import Route, Stop, real
 from .sweep import Links, Part, Sweep, pick
 from .values import Values
 
-_STACKED = 16  # About how many cases a wrap or a search for roots holds at once.
+STACKED = 16  # About how many cases a wrap or a search for roots holds at once.
 
 
 def _at(values: Any, index: np.ndarray) -> Any:
@@ -79,6 +79,11 @@ class Step(abc.ABC):
     def footprint(self) -> int:
         """About how many elements it needs at once."""
         return len(self.at)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether its density has edges."""
+        return False
 
     @abc.abstractmethod
     def run(self, run: Run) -> Score:
@@ -166,7 +171,11 @@ class Term(Step):
 
     @property
     def footprint(self) -> int:
-        return len(self.at) * (_STACKED if self.route.stacked else 1)
+        return len(self.at) * (STACKED if self.route.stacked else 1)
+
+    @property
+    def bounded(self) -> bool:
+        return self.route.bounded
 
     def _row_width(self) -> int:
         nodes = (site.node for site in self.route.sites if site.node)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._program.graph import ELEMENTWISE, Node
+from .._program.graph import ELEMENTWISE, Node, Var
 from .dependence import CURVED, LATENT, OPEN, THETA, draws_of, union
 from .events import Case, Event, Site
 from .routes import ADD_NOISE, Blocked, Kind, Query, Route, Split, Stop
@@ -33,6 +33,7 @@ class Walk:
     Attributes:
         switches: Whether to sum over a random switch in place, or leave it to be hidden.
         normal: Whether to stop at the first affine map of normal draws.
+        ends: Other arrays at which to stop.
     """
 
     links: Links
@@ -40,6 +41,7 @@ class Walk:
     rules: dict[str, Rule]
     switches: bool = True
     normal: bool = False
+    ends: frozenset[Var] = frozenset()
 
     def flags(self, *parts: Part) -> int:
         return union(np.array([union(self.facts.read(part)) for part in parts], int))
@@ -85,6 +87,8 @@ class Walk:
 
     def _back(self, query: Query) -> Route:
         part, node = query.part, self.links.maker.get(query.part.var)
+        if part.var in self.ends and query.known:
+            return _handover(part)
         if self.normal and query.known:
             curved = self.facts.read(part) & CURVED > 0
             if not curved.any():

@@ -68,11 +68,11 @@ def _power(walk: Walk, node: Node, query: Query) -> Route:
     return route.but(cases=cases, reads=(*route.reads, *reads), bounded=True)
 
 
-def _wrapped(walk: Walk, node: Node, query: Query, angle: Part, *period: Part) -> Route:
+def wrapped(walk: Walk, query: Query, *period: Part) -> Route | None:
     """x = y + k × period for some whole k. With no period given, y lies in [-π, π]."""
-    route = walk(query.to(angle, *period, known=False))
+    route, angle = walk(query), query.part
     if route.kind is not Kind.CONTINUOUS:
-        raise irreversible(node)
+        return None
 
     def cases(values: Sweep, event: Event) -> list[Case]:
         length = real(values, *period) if period else jnp.array(2 * np.pi)
@@ -88,6 +88,13 @@ def _wrapped(walk: Walk, node: Node, query: Query, angle: Part, *period: Part) -
         ]
 
     return route.but(cases=cases, reads=(*route.reads, *period), stacked=True)
+
+
+def _wrapped(walk: Walk, node: Node, query: Query, angle: Part, *period: Part) -> Route:
+    route = wrapped(walk, query.to(angle, *period, known=False), *period)
+    if route is None:
+        raise irreversible(node)
+    return route
 
 
 def _remainder(walk: Walk, node: Node, query: Query) -> Route:
