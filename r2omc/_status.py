@@ -170,8 +170,8 @@ DOUBTS = {
     ),
     Doubt.LOW_ESS: (
         "The effective sample size is low, so the posterior's summaries are noisy. "
-        "Raise the number of particles or seeds; after `with_prior`, run the pipeline "
-        "with the new prior."
+        "Raise `effective_draws`, the particles or the seeds; after `with_prior`, run "
+        "the pipeline with the new prior."
     ),
     Doubt.KERNEL_ESTIMATE: (
         "The kernel estimate of the likelihood is doubtful for this simulator and this "

@@ -46,7 +46,7 @@ def infer(
     """The posterior. Derivatives bypass the search, and are attached to its answer."""
     model, observed = _flatten_inputs(pipeline, data, words, earlier)
     solved = detached(_solve, pipeline, model, observed, words, earlier)
-    return assemble(pipeline.prior, model, observed, solved)
+    return assemble(pipeline.prior, model, observed, solved, pipeline.effective_draws)
 
 
 def _solve(

@@ -36,6 +36,7 @@ class AbstractPipeline(eqx.Module):
     progress: eqx.AbstractVar[bool]
     max_simulations: eqx.AbstractVar[int | None]
     quiet: eqx.AbstractVar[bool]
+    effective_draws: eqx.AbstractVar[int | None]
 
     @property
     def _execution(self) -> Execution:

@@ -36,7 +36,7 @@ from .._types import Scalar, SimulatorFn, Words, checks_arguments
 from .._weighter.automatic import AutoWeighter
 from .._weighter.base import AbstractWeighter
 from . import algorithm, inspection
-from .memory import check_memory
+from .memory import check_memory, sized_proposal
 from .paper import paper
 from .parts import AbstractPipeline
 
@@ -80,6 +80,8 @@ class R2OMC(AbstractPipeline):
         max_simulations: The most simulations that may be spent on learning a density,
             where the likelihood cannot be read from the simulator.
         quiet: Whether to leave out the notice that a call will take long.
+        effective_draws: The effective sample size that you want. The seeds and the
+            particles are raised to suit, and a posterior that falls short warns.
     """
 
     simulator: AbstractSimulator
@@ -100,6 +102,7 @@ class R2OMC(AbstractPipeline):
     progress: bool = eqx.field(static=True)
     max_simulations: int | None = eqx.field(static=True)
     quiet: bool = eqx.field(static=True)
+    effective_draws: int | None = eqx.field(static=True)
     _traces: Traces = eqx.field(repr=False)
 
     @checks_arguments
@@ -125,6 +128,7 @@ class R2OMC(AbstractPipeline):
         progress: bool = False,
         max_simulations: int | None = None,
         quiet: bool = False,
+        effective_draws: int | None = None,
         _traces: object = None,  # From `dataclasses.replace`, which traces afresh.
     ):
         self.prior = as_prior(prior)
@@ -144,6 +148,7 @@ class R2OMC(AbstractPipeline):
         self.allow_missing, self.unconstrained = allow_missing, unconstrained
         self.max_memory, self.mesh, self.progress = max_memory, mesh, progress
         self.max_simulations, self.quiet = max_simulations, quiet
+        self.effective_draws = effective_draws
 
         for name, kind in _KINDS.items():
             if not isinstance(value := getattr(self, name), kind):
@@ -156,10 +161,10 @@ class R2OMC(AbstractPipeline):
                 raise SettingError(f"`{name}` must be True or False, but is {value!r}.")
         if num_seeds is not None:
             check_count("num_seeds", num_seeds, least=2)
-        if chunk_size is not None:
-            check_count("chunk_size", chunk_size)
-        if max_simulations is not None:
-            check_count("max_simulations", max_simulations)
+        for name in ("chunk_size", "max_simulations", "effective_draws"):
+            if (value := getattr(self, name)) is not None:
+                check_count(name, value)
+        sized_proposal(self)
         check_range("max_memory", max_memory)
         if mesh is not None and not isinstance(mesh, Mesh):
             raise SettingError(
@@ -244,6 +249,7 @@ class R2OMC(AbstractPipeline):
                 weakref.finalize(self, _CAPTURED.pop, name, None)
         simulator, prior, distance = found.running
         parts = {"simulator": simulator, "prior": prior, "distance": distance}
+        parts["proposal"] = sized_proposal(self)
         return with_fields(self, **parts, _traces=Traces()), found.outputs
 
     def _words(self, key: object) -> Words:

@@ -78,7 +78,11 @@ def _diagnostics(solved: Solved, failure: Array, doubts: Array) -> Diagnostics:
 
 @compiled(hot=False, precise=True)
 def assemble(
-    prior: AbstractPrior, model: Model, observed: Observations, solved: Solved
+    prior: AbstractPrior,
+    model: Model,
+    observed: Observations,
+    solved: Solved,
+    wanted: int | None,
 ) -> Posterior:
     problem, optima = solved.problem, solved.regions.optima
     population = padded(solved.population, len(solved.population.log_weights))
@@ -99,6 +103,8 @@ def assemble(
     domain = Domain.of(prior.support())
     blurred = (weights @ jnp.abs(flat - origin) < resolution) & domain.continuous
     weak, doubts = judge_ess(population.ess)
+    if wanted is not None:
+        doubts |= doubt_if(population.ess < wanted, Doubt.LOW_ESS)
     doubts |= problem.doubts | population.report.doubts
     doubts |= doubt_if(remote, Doubt.MISSPECIFIED) | doubt_if(
         blurred.any(), Doubt.PRECISION
