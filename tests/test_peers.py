@@ -49,6 +49,24 @@ def test_crashed_peer_is_reported_and_the_run_goes_on(peers, tmp_path, capsys):
     assert "failed: ImportError: no torch" in capsys.readouterr().out
 
 
+def test_resuming_runs_only_the_missing_rows(peers, monkeypatch):
+    ran = []
+
+    def worker(job, _):
+        ran.append(job.method)
+        return None, result(job.method, task=job.task, first_call=len(ran))
+
+    monkeypatch.setattr(peers.run, "run_worker", worker)
+    monkeypatch.setattr(peers.run, "render", lambda rows: "")
+    options = "--quick --resume --tasks two_moons --methods nuts"
+    assert peers.run.main(options.split()) == 0
+    assert peers.run.main([*options.split(), "r2omc"]) == 0
+    assert ran == ["nuts", "r2omc"]
+    assert [row["first_call"] for row in saved_rows()] == [1, 2]
+    with pytest.raises(SystemExit, match="Cannot resume"):
+        peers.run.main([*options.split(), "--seed", "1"])
+
+
 def test_short_runs_alternate_and_report_their_median(peers, monkeypatch):
     times = {"r2omc": [9.0, 1.0, 2.0], "nuts": [3.0, 5.0, 4.0], "npe": [100.0]}
     order = []
@@ -72,6 +90,7 @@ def test_short_runs_alternate_and_report_their_median(peers, monkeypatch):
     [
         ("--methods elfi --environments .", "nox -s peers_elfi"),
         ("--methods r2omc --time-limit 0", "positive number"),
+        ("--methods r2omc --trials 0", "at least 1"),
     ],
 )
 def test_bad_options_stop_the_run_before_it_starts(peers, capsys, options, message):

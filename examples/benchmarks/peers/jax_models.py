@@ -1,4 +1,4 @@
-"""The benchmark's tasks, for the driver and for the methods that run on JAX."""
+"""The tasks as plain `(theta, key)` simulators, for the driver and the JAX methods."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +7,7 @@ from r2omc import tasks
 
 TASKS: dict[str, Callable[[], tasks.Task]] = {
     "two_moons": tasks.two_moons,
-    "slcp": tasks.slcp,
+    "slcp": partial(tasks.sbibm_task, "slcp"),
     "gaussian": partial(tasks.gaussian, 10, modes=2),
-    "lotka_volterra": tasks.lotka_volterra,
+    "lotka_volterra": partial(tasks.sbibm_task, "lotka_volterra"),
 }

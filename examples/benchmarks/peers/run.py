@@ -42,12 +42,16 @@ def parse_options(arguments: list[str] | None) -> argparse.Namespace:
     add("--sbibm", type=Path, metavar="FOLDER", help="use sbibm's first observations")
     add("--quick", action="store_true", help="tiny budgets, to check the set-up")
     add("--time-limit", type=float, metavar="SECONDS", help=f"default: {limits}")
+    add("--trials", type=int, default=TRIALS, help="processes for each short run")
+    add("--resume", action="store_true", help="keep the output's finished rows")
     add("--seed", type=int, default=0, help="for own observations and for each method")
     add("--output", type=Path, help="default: results/peers[_quick].json")
     add("--environments", type=Path, default=NOX_ENVIRONMENTS, help="nox's folder")
     options = parser.parse_args(arguments)
     if options.time_limit is not None and not 0 < options.time_limit < math.inf:
         parser.error("--time-limit must be a positive number of seconds")
+    if options.trials < 1:
+        parser.error("--trials must be at least 1")
     if options.seed < 0:
         parser.error("--seed must not be negative")
     for name in options.methods:
@@ -126,6 +130,17 @@ def score(job: Job, answers: list, reference: np.ndarray) -> dict:
     return row | {"c2st": float(c2st(reference[:count], draws[:count]))}
 
 
+def finished_rows(options: argparse.Namespace, setting: dict) -> list[dict]:
+    """With --resume, the rows that an earlier run of the same setting completed."""
+    if not (options.resume and options.output.exists()):
+        return []
+    earlier = json.loads(options.output.read_text())
+    rows = earlier.pop("rows")
+    if earlier != setting:
+        raise SystemExit(f"Cannot resume {options.output}, which is from {earlier}.")
+    return [row for row in rows if "error" not in row]
+
+
 def progress(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
@@ -145,13 +160,19 @@ def main(arguments: list[str] | None = None) -> int:
         "quick": options.quick,
     }
     options.output.parent.mkdir(parents=True, exist_ok=True)
-    rows, methods = [], dict.fromkeys(options.methods)
+    rows, methods = finished_rows(options, setting), dict.fromkeys(options.methods)
     for task, (observed, reference) in cases.items():
         case = task, observed.tolist(), options.seed, options.quick
-        jobs = [Job(name, *case, time_limit(name, options)) for name in methods]
-        trials = 1 if options.quick else TRIALS
+        done = {row["method"] for row in rows if row["task"] == task}
+        jobs = [
+            Job(name, *case, time_limit(name, options))
+            for name in methods
+            if name not in done
+        ]
+        trials = 1 if options.quick else options.trials
         answers = run_in_turn(jobs, trials, options.environments)
         rows += [score(job, answers[job.method], reference) for job in jobs]
+        rows.sort(key=lambda row: list(TASKS).index(row["task"]))
         options.output.write_text(json.dumps(setting | {"rows": rows}, indent=2))
     print(", ".join(f"{key}: {value}" for key, value in setting.items()), end="\n\n")
     print(render(rows))

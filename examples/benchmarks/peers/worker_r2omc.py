@@ -18,11 +18,12 @@ def measure(job: Job) -> tuple[np.ndarray, Measurement]:
         return posterior, np.asarray(posterior.sample(draw_key, NUM_DRAWS))
 
     (posterior, draws), seconds = timed(infer, job.seed)
+    label = "exact" if posterior.diagnostics.exact else "approximate"
     return draws, Measurement(
         first_call=setup + seconds,
         repeat_call=median_time(infer, job.seed),
         evaluations=int(posterior.diagnostics.simulator_evaluations),
-        note=f"ESS {float(posterior.ess):.0f}",
+        note=f"{label}, ESS {float(posterior.ess):.0f}",
     )
 
 
