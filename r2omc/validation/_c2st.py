@@ -18,6 +18,8 @@ from ._table import (
 _UNITS_PER_PARAMETER = 10
 _MAX_EPOCHS = 10_000
 _FOLDS = 5
+# In the reference's standard deviations. Squared gradients then stay within float32.
+_FARTHEST = 1e12
 
 
 @checks_arguments
@@ -64,6 +66,8 @@ def c2st(reference: PyTree, draws: PyTree, *, seed: int = 1) -> float:
     spread = right.values.std(axis=0)
     features = np.vstack([right.values[:count], judged.values[:count]])
     features = (features - right.values.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    # sbibm's classifier works in float32 too, which is a quarter faster in ten dimensions.
+    features = features.clip(-_FARTHEST, _FARTHEST).astype(np.float32)
     networks = import_extra("sklearn.neural_network", "validation")
     selection = import_extra("sklearn.model_selection", "validation")
     scores = selection.cross_val_score(
