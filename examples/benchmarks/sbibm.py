@@ -6,6 +6,7 @@ Delete the folder when r2omc changes.
 """
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -33,7 +34,7 @@ PUBLISHED = {
 }
 ROUTES = ("default", "learned")
 STAGES = ("sample", "score")
-# A draw is repeated only if its weight is over this many times the typical one. Repeats
+# Effective draws for each one kept, so that uneven weights repeat hardly any. Repeats
 # matter, since a classifier can learn them in one fold and recognise them in another.
 SURPLUS = 2
 
@@ -210,7 +211,16 @@ def report(options):
         draws=options.draws,
         effective=SURPLUS * options.draws,
     )
-    return "\n\n".join([table(main_rows), table(learned_rows), legend])
+    notes = "\n".join([legend, *complaints(options)])
+    return "\n\n".join([table(main_rows), table(learned_rows), notes])
+
+
+def complaints(options):
+    """The first sentence of each warning and failure."""
+    for name, route in itertools.product(options.tasks, ROUTES):
+        for number, record in read_records(options, name, route).items():
+            for text in [record["error"]] if "error" in record else record["warnings"]:
+                yield f"- {name}, {route}, observation {number}: {text.split('. ')[0]}."
 
 
 def table(rows):
