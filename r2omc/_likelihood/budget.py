@@ -18,6 +18,10 @@ _STORED = 2**25  # Values kept at once: 128 MB.
 _SCOUTING, _SCOUTING_SHARE = 2**14, 10
 _FIRST, _FIRST_SHARE = 2**16, 8
 _DATA_SETS, _HELD_OUT_SHARE = 2048, 4
+_FEWEST_DATA_SETS = 128  # With fewer, the check would pass an error of 0.15.
+ANCHORS, _ANCHORS_SHARE = 4, 8  # Positions at which the likelihood gets its constant.
+# The runs at each. They leave an error of about a tenth in the log evidence.
+_PER_OBSERVATION, _PER_OUTPUT, _FEWEST_ANCHORED = 100, 50, 3 * BLOCK
 
 
 def _blocks(count: int) -> int:
@@ -35,6 +39,7 @@ class Budget:
         capacity: The largest pool.
         data_sets: Held-out data sets, each as large as the observed one.
         held_out: The simulations for those.
+        anchored: The simulations at each anchor. A tight bound leaves none.
     """
 
     training: int
@@ -43,6 +48,12 @@ class Budget:
     capacity: int
     data_sets: int
     held_out: int
+    anchored: int
+
+    @property
+    def set_aside(self) -> int:
+        """The simulations that are not for training."""
+        return self.held_out + ANCHORS * self.anchored
 
     @classmethod
     def of(cls, problem: Problem) -> "Budget":
@@ -58,8 +69,12 @@ class Budget:
         room = _blocks(min(_STORED // width, total))
         allowed = _blocks(min(total // _HELD_OUT_SHARE, room))
         data_sets = min(_DATA_SETS, allowed // count)
+        data_sets *= data_sets >= _FEWEST_DATA_SETS
         held_out = -(-data_sets * count // BLOCK) * BLOCK
-        training = _blocks(total - held_out)
+        wanted = _FEWEST_ANCHORED + _PER_OBSERVATION * count + _PER_OUTPUT * width
+        anchored = _blocks(min(wanted, min(total // _ANCHORS_SHARE, room) // ANCHORS))
+        anchored *= anchored >= _FEWEST_ANCHORED
+        training = _blocks(total - held_out - ANCHORS * anchored)
         return cls(
             training=training,
             scouting=_blocks(min(_SCOUTING, training // _SCOUTING_SHARE, room)),
@@ -67,4 +82,5 @@ class Budget:
             capacity=min(room, training),
             data_sets=data_sets,
             held_out=held_out,
+            anchored=anchored,
         )

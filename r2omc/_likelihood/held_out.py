@@ -4,7 +4,7 @@ Each data set weighs the positions of all of them. If the likelihood is right, i
 position is a draw from those weights, however the positions were chosen.
 """
 
-from dataclasses import replace
+import math
 
 import equinox as eqx
 import jax
@@ -19,8 +19,8 @@ from . import focus
 from .budget import BLOCK
 from .critic import Critic, newton_step, newton_sums, total_scores
 from .features import Data, Features, has_failed
-from .rounds import State
-from .surrogate import Surrogate
+from .pool import Pool
+from .surrogate import Learned
 
 Chosen = Bool[Array, " sets"]
 Scores = Float[Array, "sets+1 sets"]  # The last row is for the observed data.
@@ -32,6 +32,17 @@ _CHANCE = 1.2  # Over √sets: the distance that chance gives one marginal in ni
 _MARGIN = 0.25  # Of the way from a typical simulation to the most unusual one.
 _OUT_OF_REACH = 20.0  # In units of the range of all simulated values.
 _NEWTON_STEPS = 3
+_NOTICEABLE = 2.0  # A correction counts from this many times the χ² that chance gives.
+_BRIDGE = math.pi**2 / 12  # The mean square of Kolmogorov's distribution.
+# Beyond these distances, an error of 0.1 is too likely: for the ranks, and for this
+# posterior's change in the last round.
+_RANK_LIMIT, _CHANGE_LIMIT = 0.03, 0.065
+# For the usual change, with many observations and with one. What many have in common
+# outlasts a round, so that the same change means a greater error.
+_USUAL_LIMITS = 0.03, 0.045
+_SETTLED = (
+    0.02  # The usual change, in a thousand steps, that is worth no further round.
+)
 
 
 class Findings(eqx.Module):
@@ -39,7 +50,7 @@ class Findings(eqx.Module):
 
     Attributes:
         rank_error: Of the true positions' ranks from uniform, less the share of chance.
-        change: Between the posteriors of the last two rounds.
+        change: Between the posteriors of the last two rounds, less the same.
         usual_change: The same, for a typical data set like the observed one.
         unusual: Whether the observed data stand out from all the simulated ones.
     """
@@ -49,6 +60,16 @@ class Findings(eqx.Module):
     usual_change: Scalar
     unusual: Flag
 
+    def are_good(self, observations: int) -> Flag:
+        many, one = _USUAL_LIMITS
+        usual = self.usual_change <= many + (one - many) / math.sqrt(observations)
+        return usual & (self.rank_error <= _RANK_LIMIT) & (self.change <= _CHANGE_LIMIT)
+
+    def are_final(self, observations: int, steps: Count) -> Flag:
+        """Short rounds are cheap to follow with another, and so must do better."""
+        slow = self.usual_change <= _SETTLED * steps / 1000
+        return self.are_good(observations) & slow
+
 
 def _highest(values: Float[Array, " sets"], share: float) -> Chosen:
     """By counting, which compiles sooner than a sort."""
@@ -56,13 +77,13 @@ def _highest(values: Float[Array, " sets"], share: float) -> Chosen:
 
 
 def _summaries(
-    data: Data, state: State, critics: Critic, sets: int
+    data: Data, learned: Learned, critics: Critic, runs: Array
 ) -> tuple[Array, Array, Array]:
     """Statistics, mean features and the largest one; the observed data go last."""
-    count, made = len(data.observed), data.seen.any(axis=1)
+    (sets, count, _), made = runs.shape, data.seen.any(axis=1)
 
     def one(runs: Array) -> tuple[Array, Array, Array]:
-        features = state.learned.outputs(runs, data.seen)
+        features = learned.outputs(runs, data.seen)
         sound = (made & ~has_failed(runs, data.seen))[:, None]
         statistics = jax.vmap(lambda c: c.statistics_of(features, made))(critics)
         return statistics, features.mean(axis=0, where=sound), jnp.abs(features).max()
@@ -70,7 +91,6 @@ def _summaries(
     # Padding, unlike a remainder, does not compile the networks a second time.
     size = max(BLOCK // count, 1)
     copies = jnp.broadcast_to(data.observed, (size - sets % size, *data.observed.shape))
-    runs = state.pool.runs[: sets * count].reshape(sets, *data.observed.shape)
     found = jax.lax.map(one, jnp.concatenate([runs, copies]), batch_size=size)
     return take(found, slice(sets + 1))
 
@@ -81,14 +101,20 @@ def _correction(
     """The multiples of `basis` that, added to the scores, leave them with no bias.
 
     The bias of one observation's likelihood is too small to train away, but adds up.
+    Its estimate is shrunk, or a likelihood with no bias would gain the estimate's noise.
     """
     basis -= basis.mean(axis=0, where=near[:, None])
 
-    def improve(_: Count, terms: Array) -> Array:
+    def improve(_: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        terms = state[0]
         chances = jax.nn.softmax(scores[:-1] + basis @ terms, axis=1) * near[:, None]
-        return terms + newton_step(*newton_sums(chances, basis))
+        descent, curvature = newton_sums(chances, basis)
+        return terms + newton_step(descent, curvature), curvature
 
-    return jax.lax.fori_loop(0, _NEWTON_STEPS, improve, jnp.zeros(basis.shape[1]))
+    size = basis.shape[1]
+    zeros = jnp.zeros(size), jnp.zeros((size, size))
+    terms, curvature = jax.lax.fori_loop(0, _NEWTON_STEPS, improve, zeros)
+    return terms * jnp.fmax(1 - _NOTICEABLE * size / (terms @ curvature @ terms), 0)
 
 
 def _rank_error(
@@ -126,22 +152,23 @@ def _is_unusual(means: Array, largest: Array, near: Chosen) -> Flag:
     ).any()
 
 
-def is_out_of_reach(data: Data, state: State) -> Flag:
-    least, most = state.pool.limits
+def is_out_of_reach(data: Data, pool: Pool) -> Flag:
+    least, most = pool.limits
     gaps = jnp.maximum(least - data.observed, data.observed - most)
     return (data.seen & (gaps > _OUT_OF_REACH * (most - least))).any()
 
 
 def check(
-    data: Data, state: State, sets: int, key: PRNGKeyArray
-) -> tuple[Surrogate, Findings]:
-    """The likelihood, corrected for the bias that many observations show, and its errors."""
-    surrogate, count = state.learned.surrogate, len(data.observed)
-    pair = surrogate.critic, state.learned.earlier
+    data: Data, pool: Pool, learned: Learned, key: PRNGKeyArray
+) -> tuple[Critic, Findings]:
+    """The networks, corrected for the bias that many observations show, and their errors."""
+    surrogate, count = learned.surrogate, len(data.observed)
+    critic = surrogate.critic
+    pair = critic, learned.earlier
     critics = jax.tree.map(lambda *both: jnp.stack(both), *pair)
-    positions = state.pool.positions[: sets * count : count]
+    positions, runs = pool.held_out(count)
     features, dim = surrogate.features(positions), positions.shape[1]
-    statistics, means, largest = _summaries(data, state, critics, sets)
+    statistics, means, largest = _summaries(data, learned, critics, runs)
     parameters = jax.vmap(lambda critic: critic.parameters(features))(critics)
     scores = jax.vmap(total_scores, (1, 0))(statistics, parameters)
     near = _highest(scores[0, -1], _NEAR_SHARE)
@@ -151,15 +178,17 @@ def check(
         basis = features[:, :dim]
         terms = jax.vmap(_correction, (None, 0, None))(near, scores, basis)
         scores += (terms @ basis.T)[:, None]
-        critic = surrogate.critic.tilted(terms[0] / surrogate.count)
-        surrogate = replace(surrogate, critic=critic)
+        critic = critic.tilted(terms[0] / surrogate.count)
 
     chances, earlier = jax.nn.softmax(scores, axis=2)
     likeness = where(near, jnp.sqrt(chances[:-1]) @ jnp.sqrt(chances[-1]), -1)
     alike = _highest(likeness, _ALIKE_SHARE)
     axes = jnp.hstack([positions, features[:, 1:dim]])
     changes = focus.distances(axes, chances[-1], chances - earlier)
-    return surrogate, Findings(
+    # Where a few positions hold the weight, even the same two posteriors would differ.
+    noise = _BRIDGE * ((chances - earlier) ** 2).sum(axis=1)
+    changes = jnp.sqrt(jnp.maximum(changes**2 - noise, 0))
+    return critic, Findings(
         rank_error=_rank_error(chances[:-1], axes, jnp.stack([near, alike]), key),
         change=changes[-1],
         usual_change=changes[:-1].mean(where=alike),

@@ -14,23 +14,31 @@ from .._numerics.selecting import where
 from .._numerics.statistics import finite_or
 from .._problem.model import Model
 from .._problem.problem import Problem
-from .._types import Flag, Positions, Scalar
+from .._types import Count, Flag, Positions, Scalar
 from . import kernels
 from .misfit import is_misfit
 
 _POSITIONS = 16
 TRAINING, _HELD_OUT = 2048, 256
-RUNS = _POSITIONS * (TRAINING + _HELD_OUT)
+_EACH = TRAINING + _HELD_OUT
+RUNS = _POSITIONS * _EACH
 _OBSERVATIONS = 256  # At most this many are scored at each bandwidth.
 BANDWIDTHS = 0.7 ** np.arange(9)
 JOINT_LIMIT = 8  # A kernel in more dimensions than this needs too many runs.
 _CHANCE = 5.5  # Standard errors that one statistic among thousands stays within.
 _NOT_NORMAL = 10  # Divided by the runs: the divergence from normal that chance reaches.
 _IMPOSSIBLE = 12  # Standard deviations from the simulations.
+_SHIFT, _SMOOTHING_ERROR = 0.25, 0.5  # In posterior widths: more than this is doubtful.
+_GAIN = 0.003  # In nats for each held-out run; a smaller gain may be chance.
+TIES = 0.1  # A count with a standard deviation under three ties more often than this.
 
 
 class Survey(eqx.Module):
-    """Standardised runs and observations at a few positions, and what they show."""
+    """Standardised runs and observations at a few positions, and what they show.
+
+    Attributes:
+        log_scale: The log likelihood, less that of the standardised observations.
+    """
 
     warp: kernels.Warp
     runs: Float[Array, "positions columns runs"]
@@ -42,7 +50,8 @@ class Survey(eqx.Module):
     independent: Flag
     normal: Flag
     ties: Scalar
-    on_atom: Flag
+    discrete: Flag
+    log_scale: Float[Array, " positions"]
 
     def _white(self) -> Array:
         def one(correlation: Array, point: Array, used: Array) -> Array:
@@ -69,7 +78,7 @@ class Survey(eqx.Module):
         unusual |= beyond > 0.25
         return (worst > _IMPOSSIBLE) | (beyond > 1.25), unusual
 
-    def score_bandwidths(self, independent: Flag) -> tuple[Array, Array]:
+    def _score_bandwidths(self, independent: Flag) -> tuple[Array, Array]:
         """For each bandwidth: the held-out log density, and the data's at each position."""
         stride = math.ceil(self.observed.shape[1] / _OBSERVATIONS)
         used = jnp.broadcast_to(self.used, self.observed.shape[1:])[::stride]
@@ -77,7 +86,7 @@ class Survey(eqx.Module):
 
         def at_position(item: tuple) -> Array:
             runs, sound, observed, correlation = item
-            points = jnp.vstack([runs[:, TRAINING:].T, observed[::stride]])
+            points = jnp.vstack([runs[:, -_HELD_OUT:].T, observed[::stride]])
             centres, weights = runs[:, :TRAINING], sound[:TRAINING]
             count = weights.sum()
 
@@ -106,7 +115,7 @@ class Survey(eqx.Module):
                     if single
                     else jax.lax.cond(independent, marginal, joint, bandwidth)
                 )
-                held_out = terms[:_HELD_OUT].mean(where=sound[TRAINING:])
+                held_out = terms[:_HELD_OUT].mean(where=sound[-_HELD_OUT:])
                 return jnp.stack([held_out, stride * terms[_HELD_OUT:].sum()])
 
             return jax.lax.map(score, jnp.asarray(BANDWIDTHS))
@@ -115,6 +124,72 @@ class Survey(eqx.Module):
             at_position, (self.runs, self.sound, self.observed, self.correlation)
         )
         return finite_or(scores[..., 0], 0).mean(axis=0), scores[..., 1].T
+
+    def choose_bandwidth(self, independent: Flag, wanted: Flag) -> tuple[Scalar, Flag]:
+        """The best bandwidth for the training runs, and whether it leaves a large error."""
+        feasible = independent | (self.mask.sum() <= JOINT_LIMIT)
+
+        def search() -> tuple[Scalar, Flag]:
+            held_out, of_data = self._score_bandwidths(independent)
+            allowed = jnp.asarray(BANDWIDTHS) >= 3 * self.ties  # Wider than a lattice.
+            best = where(allowed, held_out, -jnp.inf).at[0].add(_GAIN).argmax()
+            # The bias of a bandwidth is about its difference from the next wider one.
+            error = jnp.nanstd(of_data[best] - of_data[where(best > 0, best - 1, 1)])
+            joint_and_wide = ~independent & (self.mask.sum() > JOINT_LIMIT // 2)
+            inaccurate = (error > _SMOOTHING_ERROR) | joint_and_wide
+            return jnp.asarray(BANDWIDTHS)[best], inaccurate
+
+        wanted &= ~self.normal
+        return jax.lax.cond(wanted & feasible, search, lambda: (jnp.ones(()), wanted))
+
+    def log_likelihoods(self, bandwidth: Scalar) -> Float[Array, " positions"]:
+        """Of all the observations, from all the runs."""
+
+        def at_position(item: tuple) -> Scalar:
+            runs, sound, observed, correlation = item
+            correlation = where(self.independent, jnp.eye(len(runs)), correlation)
+            gaps, count = self.used.ndim == 2, sound.sum()
+
+            def whitened(used: Array) -> tuple[Array, Scalar, Array]:
+                matrix, log_det = kernels.decorrelate(correlation, used)
+                return matrix, log_det, matrix @ runs
+
+            shared = None if gaps else whitened(self.used)
+
+            def one(item: tuple[Array, Array]) -> Scalar:
+                point, used = item
+                matrix, log_det, centres = shared or whitened(used)
+                white, dim = matrix @ point, used.sum()
+                squares, rest = (white**2).sum(), (centres, sound, bandwidth)
+                sums = (
+                    kernels.marginal_sums(white, *rest),
+                    kernels.joint_sum(white, *rest),
+                )
+                each = kernels.log_kernel_density(
+                    sums[0], count, white**2, 1, bandwidth
+                )
+                joint = kernels.log_kernel_density(
+                    sums[1], count, squares, dim, bandwidth
+                )
+                smoothed = where(self.independent, each.sum(where=used), joint)
+                normal = -0.5 * squares - dim * kernels.LOG_ROOT_TAU
+                return log_det + where(bandwidth < 1, smoothed, normal)
+
+            used = jnp.broadcast_to(self.used, observed.shape)
+            return jax.lax.map(one, (observed, used)).sum()
+
+        items = self.runs, self.sound, self.observed, self.correlation
+        return finite_or(jax.lax.map(at_position, items) + self.log_scale, -jnp.inf)
+
+
+def narrowed(bandwidth: Scalar, runs: Count | int) -> Scalar:
+    """More runs than the training ones bear a narrower kernel, at the usual rate."""
+    narrowing = jnp.minimum(TRAINING / runs, 1) ** 0.2
+    return where(bandwidth < 1, jnp.maximum(bandwidth * narrowing, BANDWIDTHS[-1]), 1)
+
+
+def are_too_few(problem: Problem, runs: Count | int) -> Flag:
+    return (problem.num_observations + problem.mask.sum()) / runs > _SHIFT**2
 
 
 def _standardise(values: Array, sound: Array) -> tuple[Array, Array, Array]:
@@ -131,8 +206,10 @@ def _shape(runs: Array, sound: Array, mask: Array) -> tuple[Array, Flag, Flag]:
     count, columns = jnp.maximum(sound.sum(), 1), len(runs)
     skew, kurtosis = (runs**3).sum(1) / count, (runs**4).sum(1) / count - 3
     varies = mask & (runs != 0).any(axis=1)
+    # More runs than a survey's would show departures that are too slight to matter.
+    trials = jnp.minimum(count, _EACH)
     normal = (
-        varies * (skew**2 / 12 + kurtosis**2 / 48) * count
+        varies * (skew**2 / 12 + kurtosis**2 / 48) * trials
     ).max() < 2 * _NOT_NORMAL
     if columns == 1:
         return jnp.ones((1, 1)), jnp.array(True), normal
@@ -148,17 +225,18 @@ def _shape(runs: Array, sound: Array, mask: Array) -> tuple[Array, Flag, Flag]:
     rho = jnp.clip(products[0, :, 0], -1, 1)
     expected = (jnp.sqrt(1 - rho**2) + rho * jnp.arcsin(rho) - 1) / (math.pi / 2 - 1)
     excess = ((products[1, :, 1] - expected) * (1 - jnp.eye(columns))) ** 2 * count
-    normal &= jnp.maximum(scores[0, :, 1], excess).max() < (1.3 * _CHANCE) ** 2
+    worst = jnp.maximum(scores[0, :, 1], excess).max() * trials / count
+    normal &= worst < (1.3 * _CHANCE) ** 2
     return products[0, :, 0], independent, normal
 
 
 def survey(
     problem: Problem, columns: Array | slice, positions: Positions, key: PRNGKeyArray
 ) -> Survey:
-    model, mask = problem.model, problem.mask[columns]
+    model = problem.model
     positions = positions[:: len(positions) // _POSITIONS]
     # Shared seeds make the positions comparable, and seeds of their own sharpen the tests.
-    words = jr.bits(key, (_POSITIONS, TRAINING + _HELD_OUT, 2), jnp.uint32)
+    words = jr.bits(key, (_POSITIONS, _EACH, 2), jnp.uint32)
     words = words.at[:, :TRAINING].set(words[0, :TRAINING])
 
     def simulate(item: tuple, model: Model, columns: Array | slice) -> Array:
@@ -169,6 +247,16 @@ def survey(
     raw = model.execution.map(
         simulate, (positions, words), model, columns, footprint=footprint
     )
+    return examine(problem, columns, raw)
+
+
+def examine(
+    problem: Problem,
+    columns: Array | slice,
+    raw: Float[Array, "positions columns runs"],
+) -> Survey:
+    """The positions should share the keys of their training runs, which come first."""
+    mask = problem.mask[columns]
     sound = (jnp.isfinite(raw) | ~mask[:, None]).all(axis=1)
     raw = where(sound[:, None] & mask[:, None], raw, jnp.nan)
     observed, used, _ = problem.table(columns)
@@ -187,6 +275,10 @@ def survey(
     runs, mean, sd = _standardise(warp(raw), sound[:, None])
     points = where(used, ((warp(observed.T) - mean) / sd).mT, 0)
     correlation, independent, normal = jax.vmap(_shape, (0, 0, None))(runs, sound, mask)
+    slopes = warp.log_slope(observed.T).T - jnp.log(sd).mT
+    # A failed run is a miss for each observation that was made at all.
+    made = jnp.broadcast_to(used, observed.shape).any(axis=1).sum()
+    misses = made * jnp.log(sound.mean(axis=1))
     return Survey(
         warp=warp,
         runs=runs,
@@ -198,5 +290,6 @@ def survey(
         independent=independent.all(),
         normal=normal.mean() > 0.9,
         ties=ties.max(),
-        on_atom=on_atom,
+        discrete=(ties.max() > TIES) | on_atom,
+        log_scale=where(used, slopes, 0).sum(axis=(1, 2)) + misses,
     )

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.linalg import whitener
+from .._numerics.linalg import outer_sums, whitener
 from .._numerics.selecting import where
 from .._numerics.statistics import finite_or, robust_scale
-from .._types import Scalar
+from .._types import Flag, Scalar
 
 Runs = Float[Array, "columns runs"]
 Sound = Bool[Array, " runs"]
@@ -76,6 +76,37 @@ def choose_warp(runs: Float[Array, "positions columns runs"]) -> Warp:
     gains = finite_or(scores - scores[0], 0).mean(axis=1) - _WARP_GAIN * bent
     best, column = gains.argmax(axis=0), jnp.arange(len(centre))
     return Warp(centres[best, column], widths[best, column], best > 0)
+
+
+class Moments(eqx.Module):
+    """Of the runs so far. Independent outputs need no products."""
+
+    count: Scalar
+    mean: Columns
+    squares: Columns
+    products: Array
+
+    def with_block(self, runs: Runs, sound: Sound, independent: Flag) -> "Moments":
+        """Merge centred sums, which keep their digits however far the mean is from zero."""
+        count = sound.sum(dtype=float)
+        total = jnp.maximum(self.count + count, 1)
+        mean = (runs * sound).sum(axis=1) / jnp.maximum(count, 1)
+        centred, shift = (runs - mean[:, None]) * sound, mean - self.mean
+        weight, products = self.count * count / total, self.products
+        if len(mean) > 1:
+            products = jax.lax.cond(
+                independent,
+                lambda: products,
+                lambda: (
+                    products
+                    + outer_sums(centred, centred)
+                    + weight * jnp.outer(shift, shift)
+                ),
+            )
+        squares = self.squares + (centred**2).sum(axis=1) + weight * shift**2
+        return Moments(
+            self.count + count, self.mean + shift * count / total, squares, products
+        )
 
 
 def decorrelate(correlation: Array, used: Array) -> tuple[Array, Scalar]:

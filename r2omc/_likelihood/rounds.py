@@ -2,8 +2,9 @@
 
 Short rounds scout for the posterior, each with a new network. Once one finds it where it
 was expected, the network stays, and each round doubles its pool of simulations and its
-steps. The last round only simulates, for the checks. All are one loop, so that the
-simulator and the training are compiled once.
+steps. When the posterior has nearly stopped, one round simulates held-out data sets, and
+those judge every round from then on. All are one loop, so that the simulator and the
+training are compiled once.
 """
 
 from dataclasses import replace
@@ -12,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from .._numerics.selecting import select, take, where
 from .._numerics.statistics import finite_or
@@ -20,12 +21,14 @@ from .._problem.model import Model
 from .._problem.problem import Problem
 from .._sampling.mixture import Mixture
 from .._types import Count, Flag, LogWeights, Positions, Scalar
-from . import focus
-from .budget import BLOCK, Budget
+from . import focus, held_out
+from .budget import Budget
 from .critic import BATCH, Critic, normalise, train
-from .features import Data, Features, OutputFeatures, PositionFeatures, Runs
+from .features import Data, Features, OutputFeatures, PositionFeatures
 from .focus import Focus
-from .surrogate import Reach, Surrogate
+from .held_out import Findings
+from .pool import Pool
+from .surrogate import Learned, Reach, Surrogate
 
 _MOST_SCOUTING = 12  # Rounds. Each narrows the search some tenfold or more.
 _SCOUTING_STEPS, _FIRST_STEPS, _MOST_STEPS = 200, 600, 4800
@@ -35,25 +38,20 @@ _MOST_EPOCHS = 12  # More would learn the simulations by heart.
 _POWER, _POWER_DECAY = 0.4, 0.15
 _FIRST_TRUSTED, _TRUST_GROWTH = 2.0, 12.0  # Observations that a scout can bear.
 _FOUND, _LOST = 0.25, 0.1  # The effective share of a round's draws, for the next round.
-# The Kolmogorov-Smirnov distance between rounds that is worth no further one, for each
-# thousand steps that the last took. It may also move by chance, as the runs do.
-_SETTLED, _MOST_SETTLED = 0.016, 0.04
+_NEARLY_STILL = 0.1  # A Kolmogorov-Smirnov distance between rounds.
 _RUNS_PER_OBSERVATION = 1000  # Runs shift the posterior by √(1 / this) of its width.
 _OUTSIDE = 0.02  # The share of the posterior that may lie beyond the simulations.
 _HELD_OUT_WIDENING = 1.4  # A narrower spread of true values would hide a bias.
 _SCALING_RUNS = 4096  # Enough for the outputs' covariance.
 
 
-class Pool(eqx.Module):
-    """Simulations, and the least and greatest outputs of all there have been."""
-
-    positions: Float[Array, "runs params"]
-    runs: Runs
-    limits: Float[Array, "2 columns"]
-
-
 class Plan(eqx.Module):
-    """The next round: it fills rows `start` to `stop` of the pool, and trains on all."""
+    """The next round: it fills rows `start` to `stop` of the pool, and trains on all.
+
+    Attributes:
+        affordable: Whether the budget has room for it.
+        ripe: Whether the posterior so far may be judged.
+    """
 
     reach: Reach
     points: Positions
@@ -61,32 +59,26 @@ class Plan(eqx.Module):
     stop: Count
     steps: Count
     scouting: Flag
-    checking: Flag
-
-
-class Learned(eqx.Module):
-    """The latest likelihood.
-
-    Attributes:
-        points: Draws from its posterior.
-        earlier: The networks as they were a round ago.
-        sound: Whether that posterior was found, and lies where there were simulations.
-    """
-
-    surrogate: Surrogate
-    outputs: OutputFeatures
-    points: Positions
-    earlier: Critic
-    sound: Flag
+    affordable: Flag
+    ripe: Flag
 
 
 class State(eqx.Module):
+    """The loop's state.
+
+    Attributes:
+        checked: The corrected networks and their errors, once `held` holds.
+        spent: Simulations for training.
+        held: Whether the pool has its held-out data sets.
+    """
+
     pool: Pool
     plan: Plan
     learned: Learned
+    checked: tuple[Critic, Findings]
     round: Count
     spent: Count
-    done: Flag
+    held: Flag
 
 
 class Rounds(eqx.Module):
@@ -111,42 +103,17 @@ class Rounds(eqx.Module):
         mixture = focus.joined(near, select(broadly, self.broad, near))
         return Reach.of(mixture, points, log_prior, lowest)
 
-    def _simulate(self, pool: Pool, plan: Plan, key: PRNGKeyArray) -> Pool:
-        model, count = self.model, len(self.data.observed)
-        draw_key, run_key = jr.split(key)
-
-        def block(index: Count, pool: Pool) -> Pool:
-            rows = index * BLOCK + jnp.arange(BLOCK)
-            # The rows of a held-out data set share a position.
-            shared = where(plan.checking, rows // count, rows)
-            positions = jax.vmap(
-                lambda row: focus.draw(
-                    plan.reach.mixture, 1, jr.fold_in(draw_key, row)
-                )[0]
-            )(shared)
-            allowed = self._log_prior(positions) > plan.reach.least_log_prior
-            positions = select(allowed, positions, plan.points[shared % focus.POINTS])
-            runs = model.execution.map(
-                lambda item, model, columns: model.simulate(*item)[columns],
-                (positions, jr.split(jr.fold_in(run_key, index), BLOCK)),
-                *(model, self.data.columns),
-                footprint=model.footprint,
-            ).astype(pool.runs.dtype)
-            finite = jnp.isfinite(runs)
-            least = jnp.minimum(
-                pool.limits[0], where(finite, runs, jnp.inf).min(axis=0)
-            )
-            most = jnp.maximum(
-                pool.limits[1], where(finite, runs, -jnp.inf).max(axis=0)
-            )
-            put = jax.lax.dynamic_update_slice_in_dim
-            return Pool(
-                put(pool.positions, positions, rows[0], 0),
-                put(pool.runs, runs, rows[0], 0),
-                jnp.stack([least, most]),
-            )
-
-        return jax.lax.fori_loop(plan.start // BLOCK, plan.stop // BLOCK, block, pool)
+    def _simulate(self, state: State, holding: Flag, key: PRNGKeyArray) -> Pool:
+        plan, learned, budget = state.plan, state.learned, self.budget
+        near = learned.mixture.widened(_HELD_OUT_WIDENING)
+        span = budget.capacity, budget.capacity + budget.set_aside
+        mixture, points, span = select(
+            holding,
+            (focus.joined(near, near), learned.points, span),
+            (plan.reach.mixture, plan.points, (plan.start, plan.stop)),
+        )
+        reach = replace(plan.reach, mixture=mixture)
+        return state.pool.filled(self.model, self.data, reach, points, span, key)
 
     def _untrained(
         self, pool: Pool, plan: Plan, key: PRNGKeyArray
@@ -224,90 +191,99 @@ class Rounds(eqx.Module):
         )
         change = focus.distances(candidates, weights, (weights - before)[None])[0]
         sound = posterior.reached & (weights @ (trust < 0) <= _OUTSIDE)
-        learned = Learned(surrogate, outputs, posterior.points, last.critic, sound)
+        found = posterior.points, posterior.mixture, last.critic, state.plan.steps
+        learned = Learned(surrogate, outputs, *found, sound)
         self.model.execution.report(
             "learning: {:.0f} simulations, the posterior moved by {:.3f}",
             state.spent,
             change,
         )
-        return learned, self._next(state, wide, posterior, held_back, change)
+        return learned, self._next(state, wide, held_back, change)
 
-    def _next(
-        self,
-        state: State,
-        wide: Focus,
-        posterior: Focus,
-        held_back: Flag,
-        change: Scalar,
-    ) -> Plan:
+    def _next(self, state: State, wide: Focus, held_back: Flag, change: Scalar) -> Plan:
         plan, budget = state.plan, self.budget
         left = budget.training - state.spent
         may_search = (state.round < _MOST_SCOUTING) & (left >= budget.training // 2)
         missed = held_back | (wide.overlap < where(plan.scouting, _FOUND, _LOST))
-        scouting = may_search & missed
+        scouting = may_search & missed & ~state.held
         afresh = scouting | plan.scouting
         grown = jnp.minimum(plan.stop + jnp.minimum(plan.stop, left), budget.capacity)
         stop = where(scouting, budget.scouting, where(afresh, budget.first, grown))
         steps = where(afresh, _FIRST_STEPS, jnp.minimum(2 * plan.steps, _MOST_STEPS))
         steps = where(scouting, _SCOUTING_STEPS, steps)
 
-        enough = plan.stop >= _RUNS_PER_OBSERVATION * len(self.data.observed)
-        chance = jnp.sqrt(len(self.data.observed) / plan.stop)
-        small = jnp.minimum(_SETTLED * plan.steps / 1000, _MOST_SETTLED) + chance
-        settled = (change < small) & (plan.start > 0) & enough
-        checking = ~afresh & (settled | (4 * grown < 5 * plan.stop))
-        near = select(
-            checking, posterior.mixture.widened(_HELD_OUT_WIDENING), wide.mixture
-        )
-        points = where(checking, posterior.points, wide.points)
+        count = len(self.data.observed)
+        enough = (plan.start > 0) & (plan.stop >= _RUNS_PER_OBSERVATION * count)
+        affordable = afresh | (4 * grown >= 5 * plan.stop)
         # With several observations, far simulations would drown the faint signal nearby.
-        broadly = scouting | (~checking & (len(self.data.observed) == 1))
+        broadly = scouting | (count == 1)
         return Plan(
-            reach=self._reach(near, points, broadly),
-            points=points,
-            start=where(afresh | checking, 0, plan.stop),
-            stop=where(checking, budget.held_out, stop).astype(jnp.int32),
+            reach=self._reach(wide.mixture, wide.points, broadly),
+            points=wide.points,
+            start=where(afresh, 0, plan.stop),
+            stop=stop.astype(jnp.int32),
             steps=jnp.minimum(steps, _MOST_EPOCHS * stop // BATCH).astype(jnp.int32),
             scouting=scouting,
-            checking=checking,
+            affordable=affordable,
+            ripe=~affordable | (~afresh & enough & (change < _NEARLY_STILL)),
         )
 
+    def _check(self, state: State, key: PRNGKeyArray) -> tuple[Critic, Findings]:
+        if not self.budget.data_sets:
+            return state.learned.surrogate.critic, state.checked[1]
+        critic, found = held_out.check(self.data, state.pool, state.learned, key)
+        self.model.execution.report(
+            "checked: ranks off by {:.3f}, moved by {:.3f}, and usually by {:.3f}",
+            *(found.rank_error, found.change, found.usual_change),
+        )
+        return critic, found
+
     def _round(self, state: State, key: PRNGKeyArray) -> State:
-        simulate_key, learn_key = jr.split(jr.fold_in(key, state.round))
+        simulate_key, learn_key, check_key = jr.split(jr.fold_in(key, state.round), 3)
         plan = state.plan
-        pool = self._simulate(state.pool, plan, simulate_key)
-        state = replace(state, pool=pool, spent=state.spent + plan.stop - plan.start)
-        learned, following = jax.lax.cond(
-            plan.checking,
+        holding = plan.ripe & ~state.held
+        state = replace(
+            state,
+            pool=self._simulate(state, holding, simulate_key),
+            spent=state.spent + where(holding, 0, plan.stop - plan.start),
+            held=state.held | holding,
+        )
+        learned, plan = jax.lax.cond(
+            holding,
             lambda: (state.learned, plan),
             lambda: self._learn(state, learn_key),
         )
-        return State(
-            pool, following, learned, state.round + 1, state.spent, plan.checking
+        state = replace(state, plan=plan, learned=learned, round=state.round + 1)
+        checked = jax.lax.cond(
+            state.held, lambda: self._check(state, check_key), lambda: state.checked
         )
+        return replace(state, checked=checked)
+
+    def _is_over(self, state: State) -> Flag:
+        found, learned = state.checked[1], state.learned
+        final = found.are_final(len(self.data.observed), learned.steps)
+        return state.held & (final | ~state.plan.affordable)
 
     def run(self, points: Positions, key: PRNGKeyArray) -> State:
-        """The pool of the last state holds the held-out data sets."""
         budget, zero, no = self.budget, jnp.int32(0), jnp.array(False)
-        width = self.data.observed.shape[1]
-        limits = jnp.full((2, width), jnp.inf, float).at[1].multiply(-1)
-        rows = max(budget.capacity, budget.held_out)
-        pool = Pool(jnp.zeros((rows, self.model.dim)), jnp.zeros((rows, width)), limits)
+        pool = Pool.empty(budget, self.model.dim, self.data.observed.shape[1])
         steps = min(_SCOUTING_STEPS, _MOST_EPOCHS * budget.scouting // BATCH)
         sizes = zero, jnp.int32(budget.scouting), jnp.int32(steps)
-        plan = Plan(self._reach(self.broad, points, no), points, *sizes, ~no, no)
+        plan = Plan(self._reach(self.broad, points, no), points, *sizes, ~no, ~no, no)
 
         def unlearned() -> Learned:
             outputs, positions, critic = self._untrained(pool, plan, key)
             statistics = critic.statistics(outputs(self.data.observed, self.data.seen))
             surrogate = Surrogate(critic, positions, statistics, plan.reach)
-            return Learned(surrogate, outputs, points, critic, no)
+            return Learned(surrogate, outputs, points, self.broad, critic, zero, no)
 
         learned = jax.tree.map(jnp.zeros_like, jax.eval_shape(unlearned))
+        worst = jnp.ones(())
+        unchecked = learned.earlier, Findings(worst, worst, worst, no)
         return jax.lax.while_loop(
-            lambda state: ~state.done,
+            lambda state: ~self._is_over(state),
             lambda state: self._round(state, key),
-            State(pool, plan, learned, zero, zero, no),
+            State(pool, plan, learned, unchecked, zero, zero, no),
         )
 
 
@@ -318,7 +294,7 @@ def usual_effort(budget: Budget, observations: int) -> tuple[int, int]:
     steps = (
         min(7 * _FIRST_STEPS, 2 * _MOST_EPOCHS * pool // BATCH) + 2 * _SCOUTING_STEPS
     )
-    return min(2 * budget.scouting + pool, budget.training) + budget.held_out, steps
+    return min(2 * budget.scouting + pool, budget.training) + budget.set_aside, steps
 
 
 def learn(

@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._sampling.mixture import Mixture
-from .._types import LogWeights, Positions, Scalar
+from .._types import Count, Flag, LogWeights, Positions, Scalar
 from . import focus
 from .critic import Critic, Statistics, total_scores
-from .features import PositionFeatures
+from .features import OutputFeatures, PositionFeatures
 
 _THIN = 3.0  # In nats below the least well simulated part of the widened posterior.
 _OUTSKIRTS = 0.5  # That part is a soft minimum, so that no outlier sets it.
@@ -76,3 +76,23 @@ class Surrogate(eqx.Module):
     def __call__(self, positions: Positions, log_prior: LogWeights) -> LogWeights:
         trust = self.reach.log_trust(positions, log_prior, self.count)
         return self.scores(positions) + trust
+
+
+class Learned(eqx.Module):
+    """The latest likelihood.
+
+    Attributes:
+        points: Draws from its posterior.
+        mixture: A fit to those.
+        earlier: The networks as they were a round ago.
+        steps: Of training since then.
+        sound: Whether that posterior was found, and lies where there were simulations.
+    """
+
+    surrogate: Surrogate
+    outputs: OutputFeatures
+    points: Positions
+    mixture: Mixture
+    earlier: Critic
+    steps: Count
+    sound: Flag

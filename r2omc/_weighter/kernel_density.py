@@ -14,9 +14,9 @@ from .._backend.keys import from_words
 from .._backend.storing import keep, laid_out
 from .._errors import check_count, check_range
 from .._likelihood import kernel_survey, kernels
-from .._likelihood.kernel_survey import BANDWIDTHS, JOINT_LIMIT, Survey
-from .._numerics.linalg import outer_sums
-from .._numerics.selecting import take, where
+from .._likelihood.anchoring import Anchoring
+from .._likelihood.kernel_survey import TIES
+from .._numerics.selecting import where
 from .._numerics.statistics import finite_or
 from .._problem.problem import Problem
 from .._problem.stages import Regions, Report
@@ -26,7 +26,6 @@ from .._types import Count, Flag, Position, Positions, Scalar
 from .base import AbstractTemperedWeighter, Estimate
 
 _MAX_COLUMNS = 512
-_REVIEWS = 3  # They choose the bandwidth, then the runs, and then judge both.
 _BLOCK = 128  # Simulations made at a time.
 _BIN_FROM = 16  # Observations from which binning the runs is cheaper than not.
 # The runs shift the posterior by about √((observations + outputs) / runs) of its width.
@@ -34,9 +33,6 @@ _RUNS_PER_OBSERVATION, _RUNS_PER_OUTPUT, _FEWEST_RUNS = 400, 50, 2048
 _RUNS_PER_KERNEL = 2  # A kernel estimate gets this many times more.
 _ROUGH_RUNS_PER_OUTPUT = 8  # Enough for a covariance to explore with.
 _WORK = 2**17  # The default bound on the values summed at one position.
-_SHIFT, _SMOOTHING_ERROR = 0.25, 0.5  # In posterior widths: more than this is doubtful.
-_GAIN = 0.003  # In nats for each held-out run; a smaller gain may be chance.
-_TIES = 0.1  # A count with a standard deviation under three ties more often than this.
 
 
 class _Tuning(eqx.Module):
@@ -47,38 +43,6 @@ class _Tuning(eqx.Module):
     blocks: Count
     max_blocks: int = eqx.field(static=True)
     differentiable: bool = eqx.field(static=True, default=False)
-
-
-class _Moments(eqx.Module):
-    count: Scalar
-    mean: kernels.Columns
-    squares: kernels.Columns
-    products: Array
-
-
-def _add_block(
-    moments: _Moments, runs: Array, sound: Array, independent: Flag
-) -> _Moments:
-    """Merge centred sums, which keep their digits however far the mean is from zero."""
-    count = sound.sum(dtype=float)
-    total = jnp.maximum(moments.count + count, 1)
-    mean = (runs * sound).sum(axis=1) / jnp.maximum(count, 1)
-    centred, shift = (runs - mean[:, None]) * sound, mean - moments.mean
-    weight, products = moments.count * count / total, moments.products
-    if len(mean) > 1:
-        products = jax.lax.cond(
-            independent,
-            lambda: products,
-            lambda: (
-                products
-                + outer_sums(centred, centred)
-                + weight * jnp.outer(shift, shift)
-            ),
-        )
-    squares = moments.squares + (centred**2).sum(axis=1) + weight * shift**2
-    return _Moments(
-        moments.count + count, moments.mean + shift * count / total, squares, products
-    )
 
 
 class KernelDensity(AbstractTemperedWeighter):
@@ -119,26 +83,20 @@ class KernelDensity(AbstractTemperedWeighter):
         )
         return dataclasses.replace(self, _tuning=tuning)
 
-    def tuned_at(
-        self, problem: Problem, positions: Positions, key: PRNGKeyArray
-    ) -> tuple["KernelDensity", Report]:
-        """The estimate for a posterior that is already known, and the verdict on it."""
-
+    def tuned_as(
+        self, problem: Problem, found: Anchoring, key: PRNGKeyArray
+    ) -> "KernelDensity":
+        """The estimate with choices that were made elsewhere, or NaN if those failed."""
         ready = self.likelihood(problem, key)
-        tuning, static = eqx.partition(ready, eqx.is_array)
-
-        def step(tuning: KernelDensity, round: Count) -> tuple[KernelDensity, Report]:
-            weighter = eqx.combine(tuning, static)
-            retuned, _, report = weighter.review(problem, positions, round, key)
-            return eqx.filter(retuned, eqx.is_array), report
-
-        tuning, reports = jax.lax.scan(step, tuning, jnp.arange(1, 1 + _REVIEWS))
-        ready, report = eqx.combine(tuning, static), take(reports, -1)
-        # An estimate that failed must not pass for one.
-        warp = ready._tuning.warp
-        width = where(report.failure == 0, warp.width, jnp.nan)
-        report = dataclasses.replace(report, evaluations=reports.evaluations.sum())
-        return ready._tuned(warp=dataclasses.replace(warp, width=width)), report
+        runs = ready._enough_runs(problem, found.bandwidth, found.independent)
+        blocks = ready._blocks(runs)
+        width = where(found.sound, found.warp.width, jnp.nan)
+        return ready._tuned(
+            warp=dataclasses.replace(found.warp, width=width),
+            independent=found.independent,
+            bandwidth=kernel_survey.narrowed(found.bandwidth, blocks * _BLOCK),
+            blocks=blocks,
+        )
 
     def footprint(self, problem: Problem, regions: Regions) -> int:
         columns = len(self._tuning.warp.centre)
@@ -238,8 +196,8 @@ class KernelDensity(AbstractTemperedWeighter):
 
         zeros = jnp.zeros(width)
         moments = self._over_blocks(
-            lambda i, moments: _add_block(moments, *block(i), tuning.independent),
-            _Moments(jnp.zeros(()), zeros, zeros, jnp.outer(zeros, zeros)),
+            lambda i, moments: moments.with_block(*block(i), tuning.independent),
+            kernels.Moments(jnp.zeros(()), zeros, zeros, jnp.outer(zeros, zeros)),
         )
         count = moments.count
         sd = jnp.sqrt(where(mask, moments.squares / (count - 1), 1))
@@ -269,38 +227,20 @@ class KernelDensity(AbstractTemperedWeighter):
         total += made * jnp.log(count / runs)
         return Estimate(finite_or(total, -jnp.inf), runs * (1 + (tuning.bandwidth < 1)))
 
-    def _choose_bandwidth(
-        self, found: Survey, independent: Flag, round: Count
-    ) -> tuple[Scalar, Flag]:
-        """The best bandwidth for the training runs, and whether it leaves a large error."""
-        feasible = independent | (found.mask.sum() <= JOINT_LIMIT)
-
-        def search() -> tuple[Scalar, Flag]:
-            held_out, of_data = found.score_bandwidths(independent)
-            allowed = jnp.asarray(BANDWIDTHS) >= 3 * found.ties  # Wider than a lattice.
-            scores = where(allowed, held_out, -jnp.inf).at[0].add(_GAIN)
-            best = scores.argmax()
-            # The bias of a bandwidth is about its difference from the next wider one.
-            other = where(best > 0, best - 1, 1)
-            error = jnp.nanstd(of_data[best] - of_data[other])
-            joint_and_wide = ~independent & (found.mask.sum() > JOINT_LIMIT // 2)
-            return jnp.asarray(BANDWIDTHS)[best], (
-                error > _SMOOTHING_ERROR
-            ) | joint_and_wide
-
-        wanted = (round > 0) & ~found.normal
-        return jax.lax.cond(wanted & feasible, search, lambda: (jnp.ones(()), wanted))
-
     def _is_outdated(self, bandwidth: Scalar, independent: Flag) -> Flag:
         """Whether these choices give quite another estimate than the current one."""
         tuning = self._tuning
         narrower = bandwidth < where(tuning.bandwidth == 1, 1, tuning.bandwidth / 2)
         return narrower | (independent != tuning.independent)
 
-    def _choose_runs(
-        self, problem: Problem, bandwidth: Scalar, independent: Flag, round: Count
-    ) -> Count:
-        """Temper with few runs, so that one reweighting can add the rest."""
+    def _blocks(self, runs: Count | int) -> Count:
+        return jnp.minimum(-(-runs // _BLOCK), self._tuning.max_blocks).astype(
+            jnp.int32
+        )
+
+    def _enough_runs(
+        self, problem: Problem, bandwidth: Scalar, independent: Flag
+    ) -> Count | int:
         outputs, observations = problem.mask.sum(), problem.num_observations
         runs = _RUNS_PER_OBSERVATION * observations + _RUNS_PER_OUTPUT * outputs
         runs = jnp.maximum(runs, _FEWEST_RUNS) * where(
@@ -308,15 +248,20 @@ class KernelDensity(AbstractTemperedWeighter):
         )
         direct = (bandwidth < 1) & (~independent | (observations < _BIN_FROM))
         affordable = _WORK // (outputs * where(direct, max(observations // 4, 1), 1))
-        runs = self.num_simulations or jnp.minimum(
+        return self.num_simulations or jnp.minimum(
             runs, jnp.maximum(affordable, _FEWEST_RUNS)
         )
+
+    def _choose_blocks(
+        self, problem: Problem, bandwidth: Scalar, independent: Flag, round: Count
+    ) -> Count:
+        """Temper with few runs, so that one reweighting can add the rest."""
+        runs = self._enough_runs(problem, bandwidth, independent)
         changed = (round == 1) | self._is_outdated(bandwidth, independent)
         steep = changed & (runs > _RUNS_PER_KERNEL * _FEWEST_RUNS)
         runs = where(steep, _FEWEST_RUNS, runs)
-        rough = where(independent, 1, _ROUGH_RUNS_PER_OUTPUT * outputs)
-        blocks = -(-where(round == 0, rough, runs) // _BLOCK)
-        return jnp.minimum(blocks, self._tuning.max_blocks).astype(jnp.int32)
+        rough = where(independent, 1, _ROUGH_RUNS_PER_OUTPUT * problem.mask.sum())
+        return self._blocks(where(round == 0, rough, runs))
 
     def review(
         self, problem: Problem, positions: Positions, round: Count, key: PRNGKeyArray
@@ -326,16 +271,12 @@ class KernelDensity(AbstractTemperedWeighter):
         found = kernel_survey.survey(problem, columns, positions, key)
         impossible, unusual = found.fit(problem.num_entries, problem.model.dim)
         independent = tuning.independent & found.independent
-        bandwidth, inaccurate = self._choose_bandwidth(found, independent, round)
+        bandwidth, inaccurate = found.choose_bandwidth(independent, round > 0)
         chosen = (
             bandwidth if self.bandwidth is None else jnp.asarray(self.bandwidth, float)
         )
-        blocks = self._choose_runs(problem, chosen, independent, round)
-        # More runs bear a narrower kernel, at the usual rate.
-        narrowing = jnp.minimum(kernel_survey.TRAINING / (blocks * _BLOCK), 1) ** 0.2
-        bandwidth = where(
-            bandwidth < 1, jnp.maximum(bandwidth * narrowing, BANDWIDTHS[-1]), 1
-        )
+        blocks = self._choose_blocks(problem, chosen, independent, round)
+        bandwidth = kernel_survey.narrowed(bandwidth, blocks * _BLOCK)
         if self.bandwidth is not None:
             bandwidth = where(round == 0, 1.0, self.bandwidth)
         retuned = self._tuned(
@@ -344,15 +285,13 @@ class KernelDensity(AbstractTemperedWeighter):
         outdated = self._is_outdated(bandwidth, independent)
 
         count, runs = problem.mask.sum(), tuning.blocks * _BLOCK
-        discrete = where(
-            round == 0, found.ties > 1 - _TIES, (found.ties > _TIES) | found.on_atom
-        )
+        discrete = where(round == 0, found.ties > 1 - TIES, found.discrete)
         failure = first_failure(
             (count > _MAX_COLUMNS, Failure.TOO_MANY_OUTPUTS),
             (discrete, Failure.DISCRETE_OUTPUTS),
             ((round > 1) & impossible, Failure.IMPOSSIBLE_DATA),
         )
-        shifted = (problem.num_observations + count) / runs > _SHIFT**2
+        shifted = kernel_survey.are_too_few(problem, runs)
         doubts = doubt_if(unusual, Doubt.MISSPECIFIED)
         doubts |= doubt_if(inaccurate | shifted | outdated, Doubt.KERNEL_ESTIMATE)
         report = Report(

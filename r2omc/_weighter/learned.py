@@ -8,6 +8,7 @@ import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
 from .._likelihood import held_out
+from .._likelihood.anchoring import anchor
 from .._likelihood.budget import MOST_COLUMNS, Budget
 from .._likelihood.features import Data
 from .._likelihood.rounds import learn
@@ -16,19 +17,18 @@ from .._problem.problem import Problem
 from .._problem.stages import Regions, Report
 from .._status import Doubt, Failure, Likelihood, doubt_if, first_failure
 from .._types import Count, Flag, Position, Positions, Scalar
-from .base import AbstractTemperedWeighter
+from .base import AbstractLikelihoodWeighter, AbstractTemperedWeighter
 from .kernel_density import KernelDensity
 
-# As Kolmogorov-Smirnov distances. Beyond these, an error of 0.1 is too likely.
-# They are for the ranks, this posterior's change in the last round, and the usual change.
-_LIMITS = 0.03, 0.05, 0.03
-_FEWEST_DATA_SETS = 128  # With fewer, the check would pass an error of 0.15.
 _FOOTPRINT = 256  # The networks' widest layer, with room to spare.
 
 
 class _Tuning(eqx.Module):
     surrogate: Surrogate
     verdict: Report
+    offset: Scalar
+    anchored: Flag
+    stand_in: KernelDensity | None
 
 
 class LearnedDensity(AbstractTemperedWeighter):
@@ -39,8 +39,9 @@ class LearnedDensity(AbstractTemperedWeighter):
     million, and stops sooner if the posterior settles. It warns if the posterior is still
     moving, or is not calibrated on held-out simulations.
 
-    The likelihood is known up to a constant. For a smooth simulator with no bound on its
-    simulations, `KernelDensity` supplies the evidence and the derivatives.
+    The networks give the likelihood up to a constant. That constant, and so the evidence,
+    comes from a kernel estimate at a few positions, and derivatives from `KernelDensity`.
+    Both are NaN where a kernel does not suit the outputs, as with small counts.
     """
 
     def likelihood(self, problem: Problem, key: PRNGKeyArray) -> "LearnedDensity":
@@ -49,56 +50,50 @@ class LearnedDensity(AbstractTemperedWeighter):
     def prepare(
         self, problem: Problem, starts: Positions, key: PRNGKeyArray
     ) -> tuple["LearnedDensity", Positions]:
-        learn_key, check_key = jr.split(key)
+        learn_key, kernel_key = jr.split(key)
         data, budget = Data.of(problem), Budget.of(problem)
         state = learn(problem, data, budget, starts, learn_key)
-        learned = state.learned
-        surrogate, doubtful, unusual = learned.surrogate, True, False
-        if budget.data_sets >= _FEWEST_DATA_SETS:
-            surrogate, found = held_out.check(data, state, budget.data_sets, check_key)
-            errors = found.rank_error, found.change, found.usual_change
-            problem.model.execution.report(
-                "learned: ranks off by {:.3f}, moved by {:.3f}, and usually by {:.3f}",
-                *errors,
-            )
-            passed = (jnp.stack(errors) <= jnp.array(_LIMITS)).all()
-            doubtful, unusual = ~(passed & learned.sound), found.unusual
+        learned, (critic, found) = state.learned, state.checked
+        surrogate = dataclasses.replace(learned.surrogate, critic=critic)
+        doubtful = ~(found.are_good(problem.num_observations) & learned.sound)
+        offset, anchored, stand_in = jnp.zeros(()), jnp.array(False), None
+        if budget.anchored:
+            kernel = anchor(problem, data, state.pool, surrogate)
+            offset, anchored = jnp.where(kernel.sound, kernel.offset, 0), kernel.sound
+            if problem.model.differentiable:
+                stand_in = KernelDensity().tuned_as(problem, kernel, kernel_key)
         verdict = Report(
             failure=first_failure(
                 (problem.mask.sum() > MOST_COLUMNS, Failure.TOO_MANY_OUTPUTS),
-                (held_out.is_out_of_reach(data, state), Failure.IMPOSSIBLE_DATA),
+                (held_out.is_out_of_reach(data, state.pool), Failure.IMPOSSIBLE_DATA),
             ),
             doubts=doubt_if(doubtful, Doubt.UNCALIBRATED)
-            | doubt_if(unusual, Doubt.MISSPECIFIED),
+            | doubt_if(found.unusual, Doubt.MISSPECIFIED),
             likelihood=Likelihood.LEARNED_DENSITY,
-            evaluations=state.spent,
+            evaluations=state.spent + budget.set_aside,
         )
-        ready = dataclasses.replace(self, _tuning=_Tuning(surrogate, verdict))
+        tuning = _Tuning(surrogate, verdict, offset, anchored, stand_in)
+        ready = dataclasses.replace(self, _tuning=tuning)
         return ready, jnp.resize(learned.points, starts.shape)
 
     def log_likelihood(
         self, problem: Problem, regions: Regions, position: Position, key: PRNGKeyArray
     ) -> Scalar:
-        log_prior = problem.model.log_prior(position)
-        return self._tuning.surrogate(position[None], log_prior[None])[0]
+        tuning, log_prior = self._tuning, problem.model.log_prior(position)
+        return tuning.surrogate(position[None], log_prior[None])[0] + tuning.offset
 
     def footprint(self, problem: Problem, regions: Regions) -> int:
         return _FOOTPRINT + 16 * problem.model.dim
 
-    def has_evidence(self) -> bool:
+    def has_evidence(self) -> Flag:
+        return self._tuning.anchored
+
+    def has_gradient(self) -> bool:
         return False
 
-    def stand_in(
-        self, problem: Problem, positions: Positions, key: PRNGKeyArray
-    ) -> tuple[KernelDensity, Report] | None:
-        model = problem.model
-        smooth = model.differentiable and model.reading.is_continuous
-        if not smooth or model.execution.max_simulations is not None:
-            return None
-        return KernelDensity().tuned_at(problem, positions, key)
-
-    def differentiable(self) -> None:
-        return None
+    def differentiable(self) -> AbstractLikelihoodWeighter | None:
+        stand_in = self._tuning.stand_in
+        return None if stand_in is None else stand_in.differentiable()
 
     def retunes(self) -> bool:
         return False
