@@ -21,6 +21,11 @@ def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     return jax.tree.map(pick, chosen, otherwise)
 
 
+def branch(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`select` for one condition. A branch compiles no kernel for each leaf."""
+    return jax.lax.cond(condition, lambda: chosen, lambda: otherwise)
+
+
 def take(tree: PyTree, index: ArrayLike | slice | tuple | None) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

@@ -18,7 +18,7 @@ from .._backend.execution import detached, when
 from .._backend.keys import from_words
 from .._errors import DataError, ModelError
 from .._mask import DependenceMask, NoMask
-from .._numerics.selecting import select
+from .._numerics.selecting import branch
 from .._optimizer.restarts import without_roots
 from .._posterior.posterior import Posterior, Record
 from .._problem.model import Model, build_model, flatten
@@ -27,9 +27,12 @@ from .._problem.problem import Problem, bind
 from .._problem.signature import summarise
 from .._problem.stages import Optima, Population, Seeds
 from .._proposal.base import AbstractRefiningProposal
+from .._proposal.tempered import TemperedProposal
 from .._types import Observations, OutputMask, Words
+from .._weighter.automatic import AutoWeighter
 from .._weighter.base import AbstractLikelihoodWeighter
 from .._weighter.forecast import forecast
+from .._weighter.traced import TracedLikelihood
 from .gradients import Solved
 from .memory import seed_count
 from .parts import AbstractPipeline
@@ -57,7 +60,7 @@ def _solve(
     earlier: Record | None,
 ) -> Solved:
     """The paper's Algorithm 1, and a refinement if its answer is not exact."""
-    problem = _narrowed(pose(pipeline, model, observed, words))
+    problem = _narrowed(pipeline, pose(pipeline, model, observed, words))
     first = first_pass(pipeline, problem, words, earlier)
 
     def refinement() -> Refinement:
@@ -67,11 +70,14 @@ def _solve(
     return _if_unfinished(first, refinement)
 
 
-def _narrowed(problem: Problem) -> Problem:
-    """Where the mask can be read, later stages are compiled for its width alone."""
-    if isinstance(problem.mask, Tracer):
-        return problem
-    return problem.narrowed(max(int(jax.device_get(problem.mask).sum()), 1))
+def _narrowed(pipeline: AbstractPipeline, problem: Problem) -> Problem:
+    """Later stages are compiled only for what the mask leaves, as far as that is known."""
+    if not isinstance(problem.mask, Tracer):
+        return problem.narrowed(max(int(jax.device_get(problem.mask).sum()), 1))
+    refines = isinstance(pipeline.proposal, TemperedProposal)
+    if refines and isinstance(pipeline.weighter, AutoWeighter | TracedLikelihood):
+        return problem.narrowed_by_reading()
+    return problem
 
 
 def _if_unfinished(first: Solved, refinement: Callable[[], Refinement]) -> Solved:
@@ -82,7 +88,7 @@ def _if_unfinished(first: Solved, refinement: Callable[[], Refinement]) -> Solve
         size = max(len(refined.log_weights), len(first.population.log_weights))
         refined, plain = padded(refined, size), padded(first.population, size)
         plain = dataclasses.replace(plain, hidden=refined.hidden)
-        population = select(unfinished, refined, plain)
+        population = branch(unfinished, refined, plain)
     elif unfinished:
         population, likelihood = refinement()
     else:
@@ -94,7 +100,7 @@ def stage_keys(words: Words) -> dict[str, PRNGKeyArray]:
     return dict(zip(_STAGES, jr.split(from_words(words), len(_STAGES)), strict=True))
 
 
-@compiled()
+@compiled(hot=False)
 def _flatten_inputs(
     pipeline: AbstractPipeline, data: PyTree, words: Words, earlier: Record | None
 ) -> tuple[Model, Observations]:

@@ -35,6 +35,7 @@ class Problem(eqx.Module):
         mask: The outputs that are compared.
         noise_distance: The typical distance between two runs with the same θ.
         width: A static bound on the number of unmasked outputs.
+        overdetermined: Whether the code shows more informative outputs than parameters.
     """
 
     model: Model
@@ -51,6 +52,7 @@ class Problem(eqx.Module):
     doubts: Count
     width: int = eqx.field(static=True)
     width_is_exact: bool = eqx.field(static=True, default=False)
+    overdetermined: bool = eqx.field(static=True, default=False)
 
     @property
     def num_observations(self) -> int:
@@ -83,7 +85,7 @@ class Problem(eqx.Module):
     def may_be_square(self) -> bool:
         """Whether this mask may, as far as is known without reading its values."""
         fits = self.width == self.model.dim or not self.width_is_exact
-        return self.has_square_shape and fits
+        return self.has_square_shape and fits and not self.overdetermined
 
     @property
     def is_square(self) -> Flag:
@@ -141,6 +143,17 @@ class Problem(eqx.Module):
         return dataclasses.replace(
             self, available=available, width=width, width_is_exact=True
         )
+
+    def narrowed_by_reading(self) -> "Problem":
+        """The same problem, where the mask cannot be read but the likelihood can.
+
+        The code may overstate what is informative, as with a factor of zero. The
+        likelihood then answers in place of the first pass, and is as exact.
+        """
+        if self.available is not None or isinstance(recipe := self.recipe, Stop):
+            return self
+        count = recipe.informative(self.model.num_outputs).sum()
+        return dataclasses.replace(self, overdetermined=bool(count > self.model.dim))
 
 
 def _scalar(

@@ -56,7 +56,7 @@ class TemperedProposal(AbstractRefiningProposal):
     ) -> Seeds:
         """All the seeds if the first pass may be exact, and else a sixteenth in all."""
         rough = min(num_seeds, max(num_seeds // _ROUGH_SHARE, _FEWEST_ROUGH))
-        index = jnp.arange(num_seeds if problem.has_square_shape else rough)
+        index = jnp.arange(num_seeds if problem.may_be_square else rough)
         new = problem.num_observations - first
         observation = first + (index * (new / len(index))).astype(index.dtype)
         words = jr.bits(key, (len(index), 2), jnp.uint32)

@@ -41,6 +41,13 @@ def heavy_tailed(mixtures: Mixture) -> StudentMixture:
     return StudentMixture.of(mixtures, _FREEDOM + mixtures.means.shape[-1])
 
 
+def unfitted(dim: int) -> StudentMixture:
+    """Zeros in the shape of the two halves' mixtures."""
+    sizes = (), (dim,), (dim, dim), (dim, dim)
+    blank = Mixture(*(jnp.zeros((2, num_components(dim) + 1, *x)) for x in sizes))
+    return jax.tree.map(jnp.zeros_like, heavy_tailed(blank))
+
+
 class _Dice(eqx.Module):
     """The random part of each particle's move."""
 

@@ -1,8 +1,8 @@
 """Sequential Monte Carlo, from a guess at the posterior to the posterior itself.
 
 The particles follow reference^(1 - β) × target^β, where the reference is a mixture fitted
-to some starting points, blended with the prior. Each stage raises β as far as halves the
-effective sample size, resamples, and moves the particles with a mixture fitted to them.
+to some starting points, blended with the prior. Each stage fits mixtures to the particles,
+moves them with those, raises β as far as halves the effective sample size, and resamples.
 
 Weights cannot show mass where there is no particle. So particles that start too close
 together reach β = 1 too close together, with a healthy ESS. They are therefore moved in
@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from .._backend.execution import Execution
-from .._numerics.selecting import select, take, where
+from .._numerics.selecting import branch, select, take, where
 from .._numerics.statistics import effective_size, finite_or, resample
 from .._problem.stages import Population, Report
 from .._status import Doubt, Failure, doubt_if, first_failure
@@ -35,8 +35,7 @@ from .mixing import (
     influx,
     redundancy,
 )
-from .mixture import fit_mixture
-from .moves import Kernel, fit_halves, heavy_tailed, log_probs, num_components
+from .moves import Kernel, fit_halves, heavy_tailed, log_probs, unfitted
 from .student import StudentMixture
 
 Words = UInt32[Array, "particles 2"]
@@ -96,6 +95,7 @@ class _State(eqx.Module):
     particles: Particles
     beta: Scalar
     mixtures: StudentMixture  # One for each half of the particles.
+    reference: StudentMixture  # The first of those, without the prior's share.
     kernel: Kernel
     origin: Origin  # Where the current sweep began.
     memory: Scalar
@@ -110,16 +110,15 @@ class _State(eqx.Module):
     cost: Cost
 
 
-def _start(starts: Positions) -> tuple[_State, StudentMixture]:
-    """Particles that have yet to be drawn, and the fitted part of the reference."""
+def _start(starts: Positions) -> _State:
+    """Particles that count as impossible, so that their first move draws them afresh."""
     count, dim = starts.shape
-    fitted = fit_mixture(starts[: count // 2], num_components(dim), covered=True)
-    fitted = heavy_tailed(fitted.widened(1 + _WIDENING / math.sqrt(dim)))
     nowhere, zero = jnp.full(count, -jnp.inf, float), jnp.zeros((), jnp.int32)
-    state = _State(
+    return _State(
         particles=Particles(starts, jnp.zeros((count, 2), jnp.uint32), *[nowhere] * 2),
         beta=jnp.zeros(()),
-        mixtures=jax.tree.map(lambda x: jnp.stack([x, x]), fitted),
+        mixtures=unfitted(dim),
+        reference=unfitted(dim),
         kernel=Kernel.untuned(),
         origin=Origin.unknown(count, dim),
         memory=jnp.ones(()),
@@ -133,7 +132,30 @@ def _start(starts: Positions) -> tuple[_State, StudentMixture]:
         final_moves=zero,
         cost=jnp.zeros(3),
     )
-    return state, fitted
+
+
+def _fit(state: _State) -> _State:
+    """Fit the mixtures that will move the particles. The first are the reference too."""
+    now, first = state.particles, state.stage == 0
+    count, dim = now.positions.shape
+    # The reference is one density, so at first both halves are given the same points.
+    points = where(first, jnp.tile(now.positions[: count // 2], (2, 1)), now.positions)
+    fitted = fit_halves(points, emphasis(state.neglect))
+    fitted = fitted.widened(where(first, 1 + _WIDENING / math.sqrt(dim), 1))
+    state = replace(state, mixtures=heavy_tailed(fitted))
+
+    def new_sweep() -> _State:
+        return replace(
+            state,
+            origin=Origin.of(now.positions, now.log_target, fitted.whiteners[0, -1]),
+            memory=jnp.ones(()),
+            influx=jnp.zeros(count),
+            bridge=Bridge.empty(),
+            sweep_moves=jnp.zeros((), jnp.int32),
+        )
+
+    state = jax.lax.cond(first | state.settled, lambda: state, new_sweep)
+    return replace(state, reference=branch(first, state.mixtures, state.reference))
 
 
 def _reweight(particles: Particles, beta: Scalar) -> tuple[LogWeights, Scalar]:
@@ -153,9 +175,7 @@ def _reweight(particles: Particles, beta: Scalar) -> tuple[LogWeights, Scalar]:
     return step * gains, where(log_step == whole, 1, beta + step)
 
 
-def _move(
-    target: Target, fitted: StudentMixture, state: _State, key: PRNGKeyArray
-) -> _State:
+def _move(target: Target, state: _State, key: PRNGKeyArray) -> _State:
     """One Metropolis step. An impossible particle is drawn afresh from the reference."""
     old, beta = state.particles, state.beta
     move_key, likelihood_key = jr.split(key)
@@ -171,7 +191,8 @@ def _move(
     log_reference = jax.lax.cond(
         beta < 1,
         lambda: jnp.logaddexp(
-            fitted.log_prob(positions) + math.log(_PRIOR_STRIDE - 1), log_prior
+            log_probs(state.reference, positions) + math.log(_PRIOR_STRIDE - 1),
+            log_prior,
         ),
         lambda: old.log_reference,
     )
@@ -210,9 +231,7 @@ def _is_watched(state: _State) -> Flag:
     return enough & (state.sweep_moves >= _WATCHED * state.final_moves)
 
 
-def _mix(
-    target: Target, fitted: StudentMixture, state: _State, key: PRNGKeyArray
-) -> _State:
+def _mix(target: Target, state: _State, key: PRNGKeyArray) -> _State:
     """Move the particles until they forget their origin, and see if they have settled."""
 
     def unmixed(carry: tuple[_State, Count]) -> Flag:
@@ -224,7 +243,7 @@ def _mix(
 
     def move(carry: tuple[_State, Count]) -> tuple[_State, Count]:
         state, moves = carry
-        return _move(target, fitted, state, jr.fold_in(key, moves)), moves + 1
+        return _move(target, state, jr.fold_in(key, moves)), moves + 1
 
     state, _ = jax.lax.while_loop(unmixed, move, (state, jnp.zeros((), jnp.int32)))
     now = state.particles
@@ -242,29 +261,14 @@ def _is_finished(state: _State, max_stages: int) -> Flag:
 
 
 def _next_stage(state: _State, key: PRNGKeyArray) -> _State:
-    """Reweight, resample, and fit the mixtures that will move the particles."""
+    """Reweight and resample."""
     count, arrived = len(state.particles.positions), state.beta == 1
     log_weights, beta = _reweight(state.particles, state.beta)
     parents = where(arrived, jnp.arange(count), resample(log_weights, count, key))
-    particles = take(state.particles, parents)
-    mixtures = fit_halves(particles.positions, emphasis(state.neglect[parents]))
-    whitener = mixtures.whiteners[0, -1]
-    state_now = replace(
-        state,
-        particles=particles,
-        beta=beta,
-        mixtures=heavy_tailed(mixtures),
-        stage=state.stage + 1,
+    particles, neglect = take((state.particles, state.neglect), parents)
+    return replace(
+        state, particles=particles, neglect=neglect, beta=beta, stage=state.stage + 1
     )
-    new_sweep = replace(
-        state_now,
-        origin=Origin.of(particles.positions, particles.log_target, whitener),
-        memory=jnp.ones(()),
-        influx=jnp.zeros(count),
-        bridge=Bridge.empty(),
-        sweep_moves=jnp.zeros((), jnp.int32),
-    )
-    return select(state.settled, state_now, new_sweep)
 
 
 def _conclude(state: _State) -> Population:
@@ -304,17 +308,17 @@ def temper(
 
     The first half of the starts must be as good a guess as the whole.
     """
-    state, fitted = _start(starts)
 
     def stage(carry: tuple[_State, Flag]) -> tuple[_State, Flag]:
         move_key, resample_key = jr.split(jr.fold_in(key, carry[0].stage))
-        state = _mix(target, fitted, carry[0], move_key)
+        state = _mix(target, _fit(carry[0]), move_key)
         execution.report("tempering: stage {:.0f}, β = {:.3g}", state.stage, state.beta)
         finished = _is_finished(state, max_stages)
         state = jax.lax.cond(finished, lambda s, _: s, _next_stage, state, resample_key)
         return state, finished
 
-    state, _ = jax.lax.while_loop(lambda c: ~c[1], stage, (state, jnp.array(False)))
+    start = _start(starts), jnp.array(False)
+    state, _ = jax.lax.while_loop(lambda carry: ~carry[1], stage, start)
     return _conclude(state), state.particles.log_target
 
 
