@@ -13,7 +13,7 @@ from ._errors import SettingError, check_count, check_range
 from ._numerics.linalg import linearise
 from ._numerics.statistics import finite_or
 from ._problem.model import Model
-from ._problem.pilot import Pilot
+from ._problem.pilot import Pilot, over_runs
 from ._types import OutputMask, Outputs, checks_arguments
 
 _BUCKETS = 32  # Kept outputs are pooled into this many, so the test is linear in size.
@@ -89,7 +89,7 @@ class DependenceMask(AbstractMask):
             return kept
         failed = ~jnp.isfinite(pilot.runs)
         explained = (failed & kept).any(axis=(1, 3))[..., None]
-        kept |= ((failed[:, 0] != failed[:, 1]) & ~explained).any(axis=(0, 1))
+        kept |= over_runs(jnp.any, (failed[:, 0] != failed[:, 1]) & ~explained)
         return _shares_noise(pilot.simulations, kept)
 
 

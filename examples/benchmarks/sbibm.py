@@ -34,9 +34,6 @@ PUBLISHED = {
 }
 ROUTES = ("default", "learned")
 STAGES = ("sample", "score")
-# Effective draws for each one kept, so that uneven weights repeat hardly any. Repeats
-# matter, since a classifier can learn them in one fold and recognise them in another.
-SURPLUS = 2
 
 LEGEND = """\
 - C2ST is the mean over observations {observations}, with up to {draws:,} draws a side.
@@ -97,7 +94,7 @@ def unsampled(options, name, route):
 def sample(options, name, route):
     """Infer each missing observation with one pipeline, so that only the first compiles."""
     task, pipeline = tasks.sbibm_task(name), None
-    settings = {"effective_draws": SURPLUS * options.draws, "quiet": True}
+    settings = {"effective_draws": options.draws, "quiet": True}
     if route == "learned":
         settings["weighter"] = r2omc.LearnedDensity()
         settings["max_simulations"] = options.max_simulations
@@ -209,7 +206,7 @@ def report(options):
     legend = LEGEND.format(
         observations=", ".join(map(str, options.observations)),
         draws=options.draws,
-        effective=SURPLUS * options.draws,
+        effective=options.draws,
     )
     notes = "\n".join([legend, *complaints(options)])
     return "\n\n".join([table(main_rows), table(learned_rows), notes])

@@ -4,6 +4,7 @@ Batched LAPACK pays a fixed cost for each matrix, which dwarfs the arithmetic of
 one. Up to `SMALL` rows these routines use plain array operations.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -26,6 +27,16 @@ def _eliminate(body: Callable, size: int, matrix: Array) -> Array:
     for row in range(size):
         matrix = body(row, matrix)
     return matrix
+
+
+def short_sum(terms: Array, axis: int) -> Array:
+    """A sum that is written out if it is short.
+
+    Under a user's own `jit`, XLA hands a sum to a library, and stores all of its terms.
+    """
+    if terms.shape[axis] > SMALL:
+        return terms.sum(axis)
+    return functools.reduce(jnp.add, jnp.unstack(terms, axis=axis))
 
 
 def matvec(matrix: Float[Array, "m n"], vector: Float[Array, " n"]) -> Array:

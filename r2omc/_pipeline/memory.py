@@ -19,8 +19,8 @@ _SEEDS = 4096
 _MANY_PARAMETERS = 32
 _COPIES = 3  # Of each large array, as loops and selections hold them.
 # For each effective draw wanted. Most of a first pass's roots may lie outside the prior,
-# and a few particles are always related.
-_SEEDS_EACH, _PARTICLES_EACH = 5, 1.25
+# and particles are related.
+_SEEDS_EACH, _PARTICLES_EACH = 5, 2
 
 
 def seed_count(pipeline: AbstractPipeline, dim: int) -> int:

@@ -122,6 +122,10 @@ def _law(distribution: distrax.Distribution) -> Law:
         return jnp.asarray(distribution.log_prob(value))
 
     is_elementary = type(distribution).__module__.startswith("distrax.")
+    if type(distribution) is distrax.Uniform:
+        # Its own takes a log of every element, for a fifth of an image's inference.
+        height = -jnp.log(distribution.range)
+        log_prob = lambda value: jnp.broadcast_arrays(height, value)[0]  # noqa: E731
     return Law(_support(distribution), log_prob, event_ndim, is_elementary)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.nn import sigmoid
 from jaxtyping import Array, Float
 
-from .._backend.storing import beside
+from .._backend.storing import beside, keep
 from .._numerics.selecting import where
 
 Elements = Float[Array, " n"]
@@ -98,7 +98,8 @@ class Segment(AbstractMap):
         end, logit = where(x > 0, high, low), sign * (x + offset)
         odds = jnp.exp(-logit)
         share = 1 / (1 + odds)
-        across = -end * share * jnp.expm1(-sign * x)
+        # Fused with the rest it is not vectorised, which costs tempering a fifth.
+        across = -end * share * keep(jnp.expm1(-sign * x))
         value = where(inside, across, end - sign * (high - low) * odds * share)
         return value, jnp.log(high - low) + 2 * beside(jnp.log, share) - logit
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._backend.storing import keep
 from .._numerics.selecting import where
 from .._types import Flag, Scalar
 from .maps import AbstractMap, Gaps, Line, Ray, Segment, floored_log
@@ -97,7 +98,8 @@ class AbstractBox(AbstractSupport):
 
     def constrain(self, x: Coordinates) -> tuple[Array, Scalar]:
         value, log_slopes = self._each(lambda map, x: map.forward(x), x)
-        return value.reshape(self.shape), log_slopes.sum()
+        # Unless stored, it is computed again in each reader, for a tenth of the time.
+        return keep(value).reshape(self.shape), log_slopes.sum()
 
     def unconstrain(self, value: Array) -> Coordinates:
         return self._each(lambda map, value: map.inverse(value), value.ravel())

@@ -1,16 +1,18 @@
 """One seed's optimisation problem, and what is known at its solution."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from .._distance import AbstractDistance, AbstractLeastSquaresDistance
+from .._distance import AbstractDistance, AbstractLeastSquaresDistance, ScaledEuclidean
 from .._numerics.linalg import gram, linearise, matvec, solve_positive, whitener
-from .._numerics.selecting import where
+from .._numerics.selecting import take, where
 from .._numerics.statistics import finite_or
-from .._program.staging import Staged
+from .._program.staging import Staged, stage
 from .._types import Count, Flag, OutputMask, Outputs, Position, Scalar
 from .model import DENSE_LIMIT
 
@@ -98,6 +100,22 @@ class Objective(eqx.Module):
     least_noise: Outputs
     measure: AbstractDistance
     metric: AbstractLeastSquaresDistance
+    _narrow: "Objective | None" = None
+
+    def with_columns(self, columns: Int[Array, " n"], example: Position) -> "Objective":
+        """The same objective, whose Jacobian leaves out the other, masked, outputs."""
+        if not isinstance(self.measure, ScaledEuclidean):
+            return self
+        units = 1 / self.metric.whiten(jnp.ones_like(self.observed))
+        metric = ScaledEuclidean(units[columns])
+        narrow = Objective(
+            stage(lambda z: self.simulate(z)[columns], example),
+            self.advance,
+            *take((self.observed, self.used, self.least_noise), columns),
+            measure=metric,
+            metric=metric,
+        )
+        return dataclasses.replace(self, _narrow=narrow)
 
     def _compare(self, simulated: Outputs) -> tuple[Scalar, Scalar]:
         return compare(self.measure, self.metric, simulated, self.observed, self.used)
@@ -130,6 +148,8 @@ class Objective(eqx.Module):
         return (self._whiten(_MATCH * self.least_noise + rounding) ** 2).sum()
 
     def quadratic(self, position: Position) -> Quadratic:
+        if self._narrow is not None:
+            return self._narrow.quadratic(position)
         forward = self.simulate.has_forward_mode
         simulated, jacobian = linearise(self.simulate, position, forward)
         jacobian = jax.vmap(self._whiten, 1, 1)(finite_or(jacobian, 0))

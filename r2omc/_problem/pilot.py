@@ -1,12 +1,15 @@
 """Trial runs under the prior, from which the mask and the scales are learnt."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
+from .._backend.storing import keep
 from .._numerics.selecting import where
 from .._numerics.statistics import robust_scale
 from .._types import OutputMask, Outputs
@@ -16,6 +19,14 @@ _GROUPS = 64
 _SEEDS = 32  # With 64 groups, enough to see a correlation of 0.12 between outputs.
 _FAR_GROUPS, _FAR, _NEAR = 16, 4, 1e-9
 RUNS = 2 * _GROUPS * _SEEDS
+_WIDE = 256  # With more outputs, a column of all the runs no longer stays in cache.
+
+
+def over_runs(reduce: Callable, values: Shaped[Array, "groups ... outputs"]) -> Array:
+    """One value for each output. Going by groups is several times as fast if they are many."""
+    if values.shape[-1] > _WIDE:
+        values = keep(reduce(values, tuple(range(1, values.ndim - 1))))
+    return reduce(values, tuple(range(values.ndim - 1)))
 
 
 class Pilot(eqx.Module):
@@ -36,13 +47,13 @@ class Pilot(eqx.Module):
     def limits(self) -> tuple[Outputs, Outputs]:
         """The least and the greatest finite value of each output."""
         finite = jnp.isfinite(self.runs)
-        least = self.runs.min((0, 1, 2), where=finite, initial=jnp.inf)
-        return least, self.runs.max((0, 1, 2), where=finite, initial=-jnp.inf)
+        least = over_runs(jnp.min, where(finite, self.runs, jnp.inf))
+        return least, over_runs(jnp.max, where(finite, self.runs, -jnp.inf))
 
     def responds(self) -> OutputMask:
         """The outputs that change with θ while the seed stays the same."""
         change = self.runs[:, 0] - self.runs[:, 1]
-        return ((change != 0) & jnp.isfinite(change)).any(axis=(0, 1))
+        return over_runs(jnp.any, (change != 0) & jnp.isfinite(change))
 
 
 def run_pilot(model: Model, key: PRNGKeyArray) -> Pilot:

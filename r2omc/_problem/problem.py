@@ -17,7 +17,7 @@ from .._status import Doubt, Failure, doubt_if, first_failure
 from .._types import Count, Flag, OutputMask, Outputs, Scalar
 from .model import DENSE_LIMIT, Model
 from .objective import Objective, compare
-from .pilot import Pilot
+from .pilot import Pilot, over_runs
 
 _CONSTANT_TOLERANCE = 1e-4  # Relative; allows for data that were rounded when saved.
 _LARGE = 1e4  # Below this, single precision resolves any ordinary noise.
@@ -102,7 +102,7 @@ class Problem(eqx.Module):
     def objective(self, key: PRNGKeyArray, observation: Count | int = 0) -> Objective:
         """The deterministic problem of one seed, with its noise already drawn."""
         model = self.model
-        return Objective(
+        whole = Objective(
             simulate=stage(lambda z: model.simulate(z, key), model.prior_draws[0]),
             advance=model.advance,
             observed=self.observed[observation],
@@ -111,6 +111,9 @@ class Problem(eqx.Module):
             measure=self.distance,
             metric=self.metric,
         )
+        if 2 * self.width > model.num_outputs:
+            return whole
+        return whole.with_columns(self.columns(self.width), model.prior_draws[0])
 
     def columns(self, count: int) -> Int[Array, " columns"] | slice:
         """An index that picks `count` outputs, the unmasked ones first."""
@@ -191,7 +194,7 @@ def _unseen(
     if isinstance(recipe := pilot.model.reading.recipe(gaps=False), Stop):
         return jnp.zeros(len(least), bool)
     stuck = (least > most) | ((least == most) & (jnp.abs(least) < _LARGE))
-    stuck |= ~mask & ~jnp.isfinite(pilot.runs).all(axis=(0, 1, 2))
+    stuck |= ~mask & over_runs(jnp.any, ~jnp.isfinite(pilot.runs))
     return stuck & recipe.informative(len(least))
 
 

@@ -85,6 +85,7 @@ class Refinement(eqx.Module):
     problem: Problem
     regions: Regions
     max_stages: int = eqx.field(static=True)
+    min_ess: int = eqx.field(static=True)
 
     def __call__(
         self,
@@ -208,7 +209,14 @@ class Refinement(eqx.Module):
             log_density = eqx.Partial(_log_posterior, *parts)
         anneal = misleading | (size > 0)
         population = sample_chains(
-            log_density, starts, model.dim, key, anneal, footprint, model.execution
+            log_density,
+            starts,
+            model.dim,
+            key,
+            anneal,
+            footprint,
+            model.execution,
+            self.min_ess,
         )
         return replace(population, words=jnp.tile(jr.key_data(fixed_key), (count, 1)))
 

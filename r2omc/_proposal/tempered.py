@@ -114,7 +114,8 @@ class TemperedProposal(AbstractRefiningProposal):
         likelihood = weighter.likelihood(problem, weighter_key)
         assert likelihood is not None
         starts = self._starts(problem, regions, start_key)
-        return Refinement(problem, regions, self.max_stages)(likelihood, starts, key)
+        refinement = Refinement(problem, regions, self.max_stages, self.min_ess)
+        return refinement(likelihood, starts, key)
 
     def _starts(
         self, problem: Problem, regions: Regions, key: PRNGKeyArray

@@ -50,6 +50,9 @@ _FENCE, _NATS_EACH, _NATS = 4.0, 2.0, 15.0
 _STRANDED_STEP = 0.02  # Or if its step is this much shorter than the others'.
 # Draws for each effective one: the aim while a chain has used few gradients, and after.
 _REDUNDANCIES, _FEW_LEAPS = (1.25, 1.7), 2_000
+_MANY_PARAMETERS = (
+    256  # The worst of more says little of the rest, so `min_ess` will do.
+)
 _DISAGREEING = 4.0  # This many is an R-hat of about 1.1.
 _DIVERGENT = 0.02  # The share of transitions that may diverge. Long steps sometimes do.
 
@@ -100,6 +103,7 @@ class _Sampler(eqx.Module):
     log_density: TemperedDensity
     starts: Float[Array, "starts joint"]
     dim: int = eqx.field(static=True)
+    min_ess: int = eqx.field(static=True)
     footprint: int = eqx.field(static=True)
     execution: Execution
 
@@ -206,7 +210,10 @@ class _Sampler(eqx.Module):
         draws = _by_chain(state.snapshots.positions[..., : self.dim])
         found = redundancy(draws, batch=count // 2)
         cost = state.sampled * state.tuning.leaps(state.leaps)
-        aim = where(cost < _FEW_LEAPS, *_REDUNDANCIES)
+        most = min(len(draws) / self.min_ess, _DISAGREEING)
+        late = most if self.dim > _MANY_PARAMETERS else _REDUNDANCIES[1]
+        aim = jnp.minimum(where(cost < _FEW_LEAPS, _REDUNDANCIES[0], late), most)
+        aim = jnp.maximum(aim, _REDUNDANCIES[0])
         more = (found > aim) & (state.thinning < _MAX_THINNING)
         more &= state.leaps + cost <= _TOTAL_LEAPS
         kept = where(more, (2 * jnp.arange(count) + 1) % count, jnp.arange(count))
@@ -242,6 +249,7 @@ def sample_chains(
     anneal: Flag | bool = True,
     footprint: int = 1,
     execution: Execution = Execution(),  # noqa: B008
+    min_ess: int = 1,
 ) -> Population:
     """As many draws as there are starts, which must be in random order.
 
@@ -267,7 +275,7 @@ def sample_chains(
         divergences=jnp.zeros(()),
         redundancy=jnp.ones(()),
     )
-    sampler = _Sampler(log_density, starts, dim, footprint, execution)
+    sampler = _Sampler(log_density, starts, dim, min_ess, footprint, execution)
     state = jax.lax.while_loop(
         lambda state: state.phase != _DONE, lambda s: sampler.block(s, run_key), state
     )

@@ -15,7 +15,7 @@ import jax.scipy.linalg as jsl
 from jaxtyping import Array, Float
 
 from .._backend.storing import beside, keep, laid_out
-from .._numerics.linalg import SMALL, outer_sums
+from .._numerics.linalg import SMALL, outer_sums, short_sum
 from .._numerics.selecting import where
 from .._numerics.statistics import finite_or, log_total, spread_out
 from .._types import Count
@@ -37,7 +37,7 @@ def _squares(whiteners: Array, means: Array, columns: Array) -> Array:
         jnp.split(x, len(columns), 1) for x in (whiteners.mT, means, columns[None])
     )
     terms = (w.mT * (x - m[..., None]) for w, m, x in zip(*parts, strict=True))
-    return (functools.reduce(jnp.add, terms) ** 2).sum(axis=1)
+    return short_sum(functools.reduce(jnp.add, terms) ** 2, axis=1)
 
 
 class Mixture(eqx.Module):

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._backend.storing import keep
+from .._numerics.linalg import short_sum
 from .._numerics.selecting import where
 from .._numerics.statistics import finite_or
 from .._types import LogWeights, Positions, Scalar
@@ -67,7 +68,7 @@ def _propose(
     density at the old positions.
     """
     step, jump = dice.step, dice.step == 1
-    freedom, squares = mixture.freedom, mixture.gaussian.squares(positions)
+    freedom, squares = mixture.freedom, keep(mixture.gaussian.squares(positions))
     shares, log_prob = mixture.relative(squares)
     shares = where(jump, mixture.weights, shares)
     totals = (np.tri(len(shares), dtype=bool)[:, :, None] * shares).sum(axis=1)
@@ -78,7 +79,7 @@ def _propose(
         x.at[component].get(mode="promise_in_bounds", wrap_negative_indices=False)
         for x in (mixture.gaussian.factors, mixture.gaussian.means)
     )
-    shock = scale[:, None] * (factor * dice.normal[:, None]).sum(axis=2)
+    shock = scale[:, None] * short_sum(factor * dice.normal[:, None], axis=2)
     return mean + jnp.sqrt(1 - step**2)[:, None] * (positions - mean) + shock, log_prob
 
 
