@@ -16,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import distrax
@@ -29,6 +30,7 @@ import r2omc
 from r2omc import tasks
 
 MARK = "the_simulator"
+KEYS = [np.array([0, number], np.uint32) for number in range(15)]
 COLUMNS = {
     "first": ("First call", "{:.1f} s"),
     "repeat": ("Repeat call", "{:.3g} s"),
@@ -40,20 +42,23 @@ COLUMNS = {
 
 
 def of_task(task, **options):
-    pipeline = r2omc.R2OMC(task.simulator, task.prior, **options)
-    return pipeline, task.observe(jr.key(0))[1]
+    """Like each case, a function that builds the pipeline, and the data."""
+    build = partial(r2omc.R2OMC, task.simulator, task.prior, **options)
+    return build, task.observe(jr.key(0))[1]
 
 
 def two_modes(dim, distractors):
     """At the paper's observation, which is zero."""
-    pipeline, observed = of_task(tasks.gaussian(dim, modes=2, distractors=distractors))
-    return pipeline, jnp.zeros_like(observed)
+    build, observed = of_task(tasks.gaussian(dim, modes=2, distractors=distractors))
+    return build, jnp.zeros_like(observed)
 
 
 def trials(count):
     simulator = r2omc.NoiseSimulator(lambda theta, u, key: theta[0] + theta[1] * u, ())
     prior = distrax.Uniform(jnp.array([-5.0, 0.1]), 5.0)
-    return r2omc.R2OMC(simulator, prior), np.random.default_rng(0).normal(1, 0.7, count)
+    return partial(r2omc.R2OMC, simulator, prior), np.random.default_rng(0).normal(
+        1, 0.7, count
+    )
 
 
 def series(length):
@@ -67,13 +72,15 @@ def series(length):
         return jax.lax.scan(step, 1.0, jr.normal(key, (length,)))[1]
 
     prior = distrax.Uniform(jnp.array([0.05, 0.0]), jnp.array([2.0, 0.7]))
-    return r2omc.R2OMC(simulate, prior), simulate(jnp.array([0.4, 0.4]), jr.key(0))
+    return partial(r2omc.R2OMC, simulate, prior), simulate(
+        jnp.array([0.4, 0.4]), jr.key(0)
+    )
 
 
 def data_sets(count):
     task = tasks.two_moons()
     data = jax.vmap(task.observe)(jr.split(jr.key(0), count))[1]
-    return r2omc.R2OMC(task.simulator, task.prior), data
+    return of_task(task)[0], data
 
 
 USUAL = {
@@ -138,18 +145,28 @@ def simulator_share(pipeline, observed):
     return float(own @ durations / durations.sum())
 
 
+def once(pipeline, observed, key):
+    return pipeline(observed, key=key)
+
+
+def in_a_batch(pipeline, data_sets, key):
+    return jax.vmap(lambda observed: pipeline(observed, key=key))(data_sets)
+
+
 def measure(name, jit, share):
-    pipeline, observed = (USUAL | GROWTH)[name]()
+    build, observed = jax.block_until_ready((USUAL | GROWTH)[name]())
+    pipeline, building = timed(build)
     if share:
         return {"share": simulator_share(pipeline, observed)}
-    call = eqx.filter_vmap(pipeline) if name.endswith("data sets") else pipeline
-    call = eqx.filter_jit(call) if jit or call is not pipeline else call
-    posterior, first = timed(call, observed)
-    repeats = [timed(call, observed)[1]]
-    repeats += [timed(call, observed)[1] for _ in range(4 * (repeats[0] < 1))]
+    call = in_a_batch if name.endswith("data sets") else once
+    call = eqx.filter_jit(call) if jit or call is in_a_batch else call
+    posterior, first = timed(call, pipeline, observed, KEYS[0])
+    repeats = [timed(call, pipeline, observed, KEYS[0])[1]]
+    if repeats[0] < 1:  # The number of moves varies twofold with the key.
+        repeats += [timed(call, pipeline, observed, key)[1] for key in KEYS[1:]]
     unit = 1 if sys.platform == "darwin" else 1024
     return {
-        "first": first,
+        "first": building + first,
         "repeat": float(np.median(repeats)),
         "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9,
         "ess": float(np.median(posterior.ess)),

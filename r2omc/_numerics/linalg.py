@@ -32,7 +32,8 @@ def _eliminate(body: Callable, size: int, matrix: Array) -> Array:
 def short_sum(terms: Array, axis: int) -> Array:
     """A sum that is written out if it is short.
 
-    Under a user's own `jit`, XLA hands a sum to a library, and stores all of its terms.
+    Under a user's own `jit`, XLA hands a sum to a library and stores all of its terms,
+    which doubles the time of a repeat call.
     """
     if terms.shape[axis] > SMALL:
         return terms.sum(axis)

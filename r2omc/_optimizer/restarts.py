@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._numerics.linalg import short_sum
 from .._numerics.selecting import select, where
 from .._numerics.statistics import robust_scale, spread_out
 from .._problem.model import DENSE_LIMIT
@@ -96,7 +97,7 @@ def _absorb(
     anchors = jax.lax.cond(
         first, lambda: _choose_anchors(found, is_root, spread), lambda: search.anchors
     )
-    reach = (((found.position[:, None] - anchors) / spread) ** 2).sum(axis=2)
+    reach = short_sum(((found.position[:, None] - anchors) / spread) ** 2, axis=2)
     slot = where(is_new[:, None], found.position, search.roots[:, search.restart])
     return dataclasses.replace(
         search,

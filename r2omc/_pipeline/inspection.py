@@ -152,7 +152,7 @@ class LogLikelihood(eqx.Module):
 def log_likelihood(pipeline: AbstractPipeline, observed: Observations) -> LogLikelihood:
     reading, theta, _ = _read(pipeline)
     if isinstance(recipe := reading.recipe(pipeline.allow_missing), Stop):
-        raise ModelError(f"The simulator's likelihood cannot be read. {recipe}")
+        raise recipe.refusal()
     if recipe.noise_size and recipe.groups is None:
         raise ModelError(
             "The simulator's hidden draws are too many to integrate out, so the likelihood "

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._errors import ModelError
 from .._program.graph import Node
 from .events import Case, Event, Site
 from .sweep import Part, Sweep
@@ -25,6 +26,10 @@ class Stop(Exception):
     def __str__(self) -> str:
         place = f"{self.line}: " if self.line else ""
         return f"{place}{self.reason}. {self.remedy.removesuffix('.')}."
+
+    def refusal(self) -> ModelError:
+        """The error for a caller who asked for the likelihood itself."""
+        return ModelError(f"The simulator's likelihood cannot be read. {self}")
 
 
 class Blocked(Stop):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, PRNGKeyArray
 
-from .._errors import ModelError, check_count
+from .._errors import check_count
 from .._likelihood.misfit import is_misfit
 from .._numerics.selecting import take, where
 from .._numerics.statistics import finite_or
@@ -62,7 +62,7 @@ class TracedLikelihood(AbstractTemperedWeighter):
 
     def likelihood(self, problem: Problem, key: PRNGKeyArray) -> "TracedLikelihood":
         if isinstance(recipe := problem.recipe, Stop):
-            raise ModelError(f"The simulator's likelihood cannot be read. {recipe}")
+            raise recipe.refusal()
         method = recipe.method(problem.num_observations)
         draws = jnp.array(SIZES[0] if method == _FILTER else 2 * BATCH, jnp.int32)
         return dataclasses.replace(self, _tuning=_Tuning(draws, recipe, method))

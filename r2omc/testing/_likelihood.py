@@ -89,7 +89,7 @@ def check_likelihood(
     key = jr.key(0) if key is None else key
     model = _model(R2OMC(simulator, prior)._running()[0], key)
     if isinstance(recipe := model.reading.recipe(gaps=False), Stop):
-        raise ModelError(f"The simulator's likelihood cannot be read. {recipe}")
+        raise recipe.refusal()
     if recipe.is_estimate or recipe.noise_size:
         raise ModelError(
             "The simulator has hidden draws that are sampled, so it has no density to "
