@@ -45,6 +45,17 @@ def test_a_plain_call_holds_no_padding():
     assert np.isfinite(refined.log_weights).all()
 
 
+@pytest.mark.parametrize(("gains", "size"), [([1.0], 4096), ([1.0, 2.0], 2048)])
+def test_a_first_pass_is_traced_only_if_it_may_answer(gains, size):
+    def simulate(theta, key):
+        noise = jr.normal(key, (len(gains) + 1,))
+        return jnp.append(theta * np.array(gains) + noise[1:], noise[0])
+
+    pipeline = r2omc.R2OMC(simulate, UNIT_NORMAL)
+    shapes = eqx.filter_eval_shape(pipeline, jnp.ones(len(gains) + 1))
+    assert shapes.particles.shape == (size,)
+
+
 def test_built_from_tracers_inside_vmap_inside_scan():
     def means(weighter):
         def mean(gain, y):

@@ -9,7 +9,14 @@ import numpy as np
 import optax
 import optimistix as optx
 import pytest
-from reference import KEY_ONLY, UNIT_NORMAL, Grid, assert_follows, shifted
+from reference import (
+    KEY_ONLY,
+    UNIT_NORMAL,
+    Grid,
+    assert_follows,
+    shifted,
+    under_unit_normal,
+)
 from scipy import stats
 
 import r2omc
@@ -88,6 +95,19 @@ def test_a_summary_takes_the_place_of_the_outputs():
     assert posterior.log_evidence == pytest.approx(
         stats.norm.logpdf(1.25, 0, 1.25**0.5), abs=0.05
     )
+
+
+def test_distractors_that_outnumber_the_outputs_change_nothing():
+    def simulate(theta, key):
+        noise = jr.normal(key, (300,))
+        return (1e6 * noise).at[170].set(1e-3 * (jnp.sinh(theta) + noise[170]))
+
+    posterior = r2omc.R2OMC(simulate, UNIT_NORMAL)(np.full(300, 1e-3))
+    truth = under_unit_normal(lambda t: stats.norm.logpdf(1e-3, np.sinh(t) / 1e3, 1e-3))
+    assert np.flatnonzero(posterior.mask).tolist() == [170]
+    assert posterior.diagnostics.path == "regions"
+    assert_follows(posterior, truth)
+    assert posterior.log_evidence == pytest.approx(truth.log_total, abs=0.05)
 
 
 class FirstOutputOnly(r2omc.AbstractDistance):

@@ -1,5 +1,6 @@
 """The default refinement: many observations, counts, series, hundreds of parameters."""
 
+import functools
 import operator
 
 import distrax
@@ -17,11 +18,13 @@ from reference import (
     assert_follows,
     assert_refines_normal_data,
     open_noise,
+    shifted,
     shifted_by_noise,
 )
 from scipy import stats
 
 import r2omc
+from r2omc import tasks
 
 DATA = np.array([0.3, 1.9, 1.0])
 
@@ -43,6 +46,42 @@ def test_a_short_first_pass_is_refined():
         posterior = OPEN_NOISE(9.0)
     assert posterior.diagnostics.path == "tempering"
     assert_follows(posterior, stats.norm(4.5, 0.5**0.5))
+
+
+@pytest.mark.parametrize("data", [DATA[0], DATA], ids=["first_pass", "refinement"])
+def test_as_many_effective_draws_as_are_wanted(data):
+    posterior = r2omc.R2OMC(shifted, UNIT_NORMAL, effective_draws=5000)(data)
+    precision = 1 + np.size(data)
+    assert posterior.diagnostics.refined == (np.size(data) > 1)
+    assert posterior.ess >= 5000
+    assert len(np.unique(posterior.sample(jr.key(0), 5000))) > 4950
+    truth = stats.norm(np.sum(data) / precision, precision**-0.5)
+    assert_follows(posterior, truth, limit=0.025)
+
+
+def test_effective_draws_that_cannot_be_promised():
+    with pytest.raises(r2omc.SettingError, match="cannot size a RegionMixture"):
+        r2omc.R2OMC(
+            shifted, UNIT_NORMAL, proposal=r2omc.RegionMixture(), effective_draws=9
+        )
+    with pytest.raises(r2omc.SettingError, match="Reduce `effective_draws`"):
+        r2omc.R2OMC(shifted, UNIT_NORMAL, effective_draws=10**8)(1.0)
+    unrefined = r2omc.R2OMC(
+        shifted, UNIT_NORMAL, weighter=r2omc.OwnRegion(), effective_draws=1000
+    )
+    with pytest.warns(r2omc.InferenceWarning, match="effective_draws"):
+        assert 100 < unrefined(3.5).ess < 1000
+
+
+def test_two_moons_that_few_seeds_reach_are_refined_exactly():
+    task, observed = tasks.two_moons(), np.array([0.355, 0.1], np.float32)
+    posterior = r2omc.R2OMC(task.simulator, task.prior)(observed)
+    assert posterior.diagnostics.likelihood == "closed form"
+    reference, draws = (
+        np.asarray(sample(jr.key(0), 2000))
+        for sample in (functools.partial(task.reference, observed), posterior.sample)
+    )
+    assert stats.ks_2samp(reference, draws).statistic.max() < 0.06
 
 
 def test_the_ess_is_honest():

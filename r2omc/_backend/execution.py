@@ -65,6 +65,7 @@ def detached(fn: Callable, *arguments: PyTree) -> PyTree:
     static_result = []
 
     @jax.custom_batching.sequential_vmap
+    @jax.jit  # So that the rule for `vmap` does not trace `fn` a second time.
     def run(arrays: PyTree) -> PyTree:
         arguments = structure.unflatten(eqx.combine(arrays, static))
         result, rest = eqx.partition(fn(*arguments), eqx.is_array)

@@ -68,7 +68,7 @@ def _evidence(log_evidence: float, facts: Diagnostics) -> str:
     if not math.isnan(log_evidence):
         return f"log p(y) = {log_evidence:.2f}"
     if int(facts.likelihood_code) == Likelihood.LEARNED_DENSITY:
-        return "unknown: a learned density does not give it"
+        return "unknown: a learned density does not give it for these outputs and this budget"
     if int(facts.path_code) == Path.HAMILTONIAN:
         return "unknown: its estimate from gradient moves was too uncertain"
     return "unknown: a distance that gives only a scalar accepts an unknown volume"

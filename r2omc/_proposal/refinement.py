@@ -26,7 +26,6 @@ _MIXTURE_LIMIT = 64  # With more parameters than this, gradient moves take over.
 _HIDDEN_START = 0.3  # Hidden draws start this small, where few paths overflow.
 _FEW_CLIPPED = 0.01  # Of the optima's coordinates. With more, they are no good starts.
 _MAX_ROUNDS = 5  # A weighter that is still not content gives its verdict.
-_COMPARED = 8  # Particles at which a likelihood is compared with its stand-in.
 _REVIEWED = 64  # Particles at which the weighter judges its estimate.
 
 
@@ -103,49 +102,14 @@ class Refinement(eqx.Module):
             last = jnp.ones((), jnp.int32)
             verdict = self._review(likelihood, population, last, review_key)[2]
         report = self._report(likelihood, population.report, verdict)
-        return self._normalised(
-            replace(population, report=report), likelihood, prepare_key
-        )
-
-    def _normalised(
-        self,
-        population: Population,
-        likelihood: AbstractLikelihoodWeighter,
-        key: PRNGKeyArray,
-    ) -> tuple[Population, AbstractLikelihoodWeighter]:
-        """A likelihood that is known up to a constant takes that from its stand-in."""
-        pick_key, key = jr.split(jr.fold_in(key, 1))
-        positions = population.positions[
-            resample(population.log_weights, _REVIEWED, pick_key)
-        ]
-        if (found := likelihood.stand_in(self.problem, positions, key)) is None:
-            known = population.has_evidence & likelihood.has_evidence()
-            return replace(population, has_evidence=known), likelihood
-        (other, verdict), item = (
-            found,
-            (positions[:: _REVIEWED // _COMPARED], jr.key_data(key)),
-        )
-        ours, theirs = (
-            _estimate_group(item, each, self.problem, self.regions)
-            for each in (likelihood, other)
-        )
-        offset = (theirs.log_likelihood - ours.log_likelihood).mean()
-        sound = jnp.isfinite(offset) & (
-            verdict.doubts & Doubt.KERNEL_ESTIMATE.value == 0
-        )
-        spent = Report(evaluations=verdict.evaluations + theirs.evaluations.sum())
-        return replace(
-            population,
-            log_weights=population.log_weights + jnp.where(sound, offset, 0),
-            report=_spent(population.report, spent),
-            has_evidence=population.has_evidence & sound,
-        ), other
+        known = population.has_evidence & likelihood.has_evidence()
+        return replace(population, report=report, has_evidence=known), likelihood
 
     def _uses_chains(self, likelihood: AbstractLikelihoodWeighter) -> bool:
         if likelihood.hidden_size(self.problem):
             return True
         many = self.problem.model.dim > _MIXTURE_LIMIT
-        return many and likelihood.differentiable() is not None
+        return many and likelihood.has_gradient()
 
     def _target(self, likelihood: AbstractLikelihoodWeighter) -> Target:
         model, shared = self.problem.model, (likelihood, self.problem, self.regions)

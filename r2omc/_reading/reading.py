@@ -13,8 +13,7 @@ from .._backend.keys import example_key
 from .._program.graph import Graph, Node
 from .._program.lowering import lower
 from .._status import Likelihood
-from .absorbing import random_vars
-from .dependence import FED, HIDDEN, JOINT, THETA, draws_of, is_real
+from .dependence import FED, HIDDEN, JOINT, THETA, draws_of
 from .events import Score
 from .forms import reformed
 from .integration import BATCH, Grouping, as_noise, averaged, noise_shapes, plainly
@@ -217,20 +216,6 @@ class Reading(eqx.Module):
         if gaps not in self.source.found:
             self.source.found[gaps] = self.source.best(gaps)
         return self.source.found[gaps]
-
-    @property
-    def is_continuous(self) -> bool:
-        """Whether no draw is opaque, and no random whole number or flag is computed with."""
-        graph = self.source.graph
-        random = random_vars(graph, set())
-        counted = any(
-            node.kind == "convert_element_type"
-            and node.inputs[0] in random
-            and not is_real(node.inputs[0])
-            for node in graph.nodes
-        )
-        nodes = _all_nodes(graph)
-        return not counted and not any(node.kind == "opaque" for node in nodes)
 
     def inputs(self, parameters: PyTree) -> list:
         return [*self.constants, *jax.tree.leaves(parameters)]

@@ -89,15 +89,13 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
         """The weighter to sample and as many starts, given those near the optima."""
         return self, starts
 
-    def has_evidence(self) -> bool:
+    def has_evidence(self) -> bool | Flag:
         """Whether the likelihood is normalised, so that its integral is the evidence."""
         return True
 
-    def stand_in(
-        self, problem: Problem, positions: Positions, key: PRNGKeyArray
-    ) -> "tuple[AbstractLikelihoodWeighter, Report] | None":
-        """For the evidence and derivatives, if this has neither: another, and its verdict."""
-        return None
+    def has_gradient(self) -> bool:
+        """Whether `differentiable` gives this very likelihood, so that chains may use it."""
+        return self.differentiable() is not None
 
     def can_reweight(self) -> bool:
         """Whether a retuned likelihood may be so like the last that reweighting will do."""
