@@ -38,6 +38,9 @@ _QUINTIC, _ITERATIONS, _ADAM_SIZE = (3.4445, -4.775, 2.0315), 4, 0.2
 _LAST_LAYER = 0.1  # It starts this much smaller than usual, so that scores start level.
 _LOG_ODDS = 30.0  # Keeps the odds from overflowing, and clear of slow subnormals.
 _RIDGE = 1e-5  # Relative; hidden units are nearly collinear.
+_PRECISION = (
+    4.0  # Of a prior on a Newton step's weights. Large ones extrapolate wildly.
+)
 
 Statistics = Float[Array, "runs statistics"]
 Batch = Callable[[Count], tuple[Features, Features]]
@@ -266,6 +269,6 @@ def normalise(critic: Critic, batch: Batch, batches: Count) -> Critic:
         return sums[0] + descent, sums[1] + curvature
 
     size = len(network.last)
-    zeros = jnp.zeros(size), jnp.zeros((size, size))
-    step = newton_step(*jax.lax.fori_loop(0, batches, add, zeros))
+    prior = jnp.zeros(size), _PRECISION * jnp.eye(size)
+    step = newton_step(*jax.lax.fori_loop(0, batches, add, prior))
     return critic.tilted(step, start=0)

@@ -78,15 +78,20 @@ def _highest(values: Float[Array, " sets"], share: float) -> Chosen:
 
 def _summaries(
     data: Data, learned: Learned, critics: Critic, runs: Array
-) -> tuple[Array, Array, Array]:
-    """Statistics, mean features and the largest one; the observed data go last."""
-    (sets, count, _), made = runs.shape, data.seen.any(axis=1)
+) -> tuple[Array, Array, Array, Array]:
+    """Statistics, mean features, the largest one, and each output's greatest ± value.
 
-    def one(runs: Array) -> tuple[Array, Array, Array]:
+    The observed data go last.
+    """
+    (sets, count, width), made = runs.shape, data.seen.any(axis=1)
+
+    def one(runs: Array) -> tuple[Array, Array, Array, Array]:
         features = learned.outputs(runs, data.seen)
         sound = (made & ~has_failed(runs, data.seen))[:, None]
         statistics = jax.vmap(lambda c: c.statistics_of(features, made))(critics)
-        return statistics, features.mean(axis=0, where=sound), jnp.abs(features).max()
+        ends = jnp.stack([features[:, :width], -features[:, :width]]).max(axis=1)
+        means = features.mean(axis=0, where=sound)
+        return statistics, means, jnp.abs(features).max(), ends
 
     # Padding, unlike a remainder, does not compile the networks a second time.
     size = max(BLOCK // count, 1)
@@ -152,6 +157,12 @@ def _is_unusual(means: Array, largest: Array, near: Chosen) -> Flag:
     ).any()
 
 
+def _is_beyond(ends: Float[Array, "rows 2 columns"], near: Chosen) -> Flag:
+    """The same for each output alone, since the rare values of one can hide another's."""
+    most = ends[:-1].max(axis=0, where=near[:, None, None], initial=-jnp.inf)
+    return (ends[-1] > most + _MARGIN * most.sum(axis=0)).any()
+
+
 def is_out_of_reach(data: Data, pool: Pool) -> Flag:
     least, most = pool.limits
     gaps = jnp.maximum(least - data.observed, data.observed - most)
@@ -168,7 +179,7 @@ def check(
     critics = jax.tree.map(lambda *both: jnp.stack(both), *pair)
     positions, runs = pool.held_out(count)
     features, dim = surrogate.features(positions), positions.shape[1]
-    statistics, means, largest = _summaries(data, learned, critics, runs)
+    statistics, means, largest, ends = _summaries(data, learned, critics, runs)
     parameters = jax.vmap(lambda critic: critic.parameters(features))(critics)
     scores = jax.vmap(total_scores, (1, 0))(statistics, parameters)
     near = _highest(scores[0, -1], _NEAR_SHARE)
@@ -192,5 +203,5 @@ def check(
         rank_error=_rank_error(chances[:-1], axes, jnp.stack([near, alike]), key),
         change=changes[-1],
         usual_change=changes[:-1].mean(where=alike),
-        unusual=_is_unusual(means, largest, near),
+        unusual=_is_unusual(means, largest, near) | _is_beyond(ends, near),
     )

@@ -124,7 +124,10 @@ def _shrunk(centres: Array, bandwidth: Scalar) -> Array:
 
 
 def marginal_sums(
-    point: Columns, centres: Runs, weights: Array, bandwidth: Scalar
+    point: Columns,
+    centres: Float[Array, "#columns runs"],
+    weights: Array,
+    bandwidth: Scalar,
 ) -> Columns:
     gaps = (point[:, None] - _shrunk(centres, bandwidth)) / bandwidth
     return (weights * jnp.exp(-0.5 * gaps**2)).sum(axis=1)

@@ -4,7 +4,6 @@ Each model runs in a process of its own, so that its first call compiles everyth
 """
 
 import argparse
-import collections
 import multiprocessing
 import resource
 import sys
@@ -23,6 +22,12 @@ import r2omc
 
 OFF = 0.1  # The Kolmogorov-Smirnov distance from which a posterior counts as wrong.
 DRAWS, REFERENCE_DRAWS = 2000, 20_000
+OUTCOMES = {  # By whether a run is off, and whether it is flagged.
+    (False, False): "right",
+    (False, True): "flagged but right",
+    (True, True): "flagged and off",
+    (True, False): "silently off",
+}
 
 
 def observe(model):
@@ -100,14 +105,12 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     print("| Model | KS for each key (* flagged) | Simulations | First call | Memory |")
     print("| --- | --- | --- | --- | --- |")
-    counts = collections.Counter({"right": 0, "flagged": 0, "silently off": 0})
+    counts = dict.fromkeys(OUTCOMES.values(), 0)
     for name in arguments.models:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             runs, seconds, gigabytes = pool.apply(measure, (name, arguments.keys))
         for gap, flagged, _ in runs:
-            counts[
-                "flagged" if flagged else "right" if gap < OFF else "silently off"
-            ] += 1
+            counts[OUTCOMES[gap >= OFF, flagged]] += 1
         gaps = ", ".join(f"{gap:.3f}" + "*" * flagged for gap, flagged, _ in runs)
         simulations = np.median([spent for *_, spent in runs])
         cells = f"{gaps} | {simulations:,.0f} | {seconds:.0f} s | {gigabytes:.1f} GB"
