@@ -13,8 +13,6 @@ import pytest
 
 import r2omc
 
-pytestmark = pytest.mark.slow  # Each starts processes that compile from nothing.
-
 ROOT = Path(__file__).parents[1]
 
 
@@ -48,6 +46,7 @@ def test_each_device_simulates_only_its_share(on_two_devices):
     np.testing.assert_allclose(shared, alone[0] / 2, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -112,11 +112,12 @@ def slopes(inputs, weighter):
         ([1.5], r2omc.AutoWeighter(), None),
         ([5.0], r2omc.AutoWeighter(), "closed form"),
         ([1.5, 0.5, 2.0], r2omc.NoiseInversion(), "noise inversion"),
-        ([1.5, 0.5], r2omc.KernelDensity(), "kernel density"),
+        pytest.param(
+            [1.5, 0.5], r2omc.KernelDensity(), "kernel density", marks=pytest.mark.slow
+        ),
     ],
     ids=["roots", "traced", "inversion", "kernel"],
 )
-@pytest.mark.slow
 def test_gradients_with_respect_to_the_data_the_simulator_and_the_prior(
     data, weighter, likelihood
 ):

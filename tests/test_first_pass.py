@@ -57,7 +57,6 @@ def test_modes_are_weighted_by_mass_and_not_by_basin():
     )
 
 
-@pytest.mark.slow
 def test_all_sixteen_sign_symmetric_modes_are_found():
     prior = distrax.Uniform(-1.2 * jnp.ones(4), 4.0)
     posterior = r2omc.R2OMC(lambda t, k: t**2 + 0.05 * jr.normal(k, (4,)), prior)(

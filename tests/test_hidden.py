@@ -29,7 +29,6 @@ def reported_cases(rate, key):
     return jax.lax.scan(day, 2, jr.split(key, 8))[1]
 
 
-@pytest.mark.slow
 def test_a_filter_over_hidden_counts_is_exact_until_it_degenerates(optimised):
     weighter = r2omc.TracedLikelihood(max_draws=64)
     pipeline = r2omc.R2OMC(

@@ -155,7 +155,7 @@ def log_evidence(found):
     ],
 )
 def test_tempering_is_as_accurate_as_it_claims(target, width, noise):
-    found, normals = tempered(target, width, noise)
+    found, normals = tempered(target, width, noise, keys=15)
     assert_honest(found, normals, least_ess=1000)
     assert np.abs(log_evidence(found)).max() < 0.12
 
