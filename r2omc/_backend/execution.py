@@ -72,7 +72,9 @@ def detached(fn: Callable, *arguments: PyTree) -> PyTree:
         static_result.append(rest)
         return result
 
-    return eqx.combine(run(jax.lax.stop_gradient(arrays)), static_result[0])
+    # The rule sets the mesh, if only to an empty one, and the mesh is in `jit`'s cache key.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        return eqx.combine(run(jax.lax.stop_gradient(arrays)), static_result[0])
 
 
 def show_progress(message: str, *values: ArrayLike) -> None:
