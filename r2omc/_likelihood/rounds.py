@@ -38,6 +38,9 @@ _MOST_EPOCHS = 12  # More would learn the simulations by heart.
 _POWER, _POWER_DECAY = 0.4, 0.15
 _FIRST_TRUSTED, _TRUST_GROWTH = 2.0, 12.0  # Observations that a scout can bear.
 _FOUND, _LOST = 0.25, 0.1  # The effective share of a round's draws, for the next round.
+# A round that added less to the pool would change little, and pass for a settled one.
+# The second figure is for a round that trains no longer than the last.
+_LEAST_GROWTH = 1.25, 1.75
 _NEARLY_STILL = 0.1  # A Kolmogorov-Smirnov distance between rounds.
 _RUNS_PER_OBSERVATION = 1000  # Runs shift the posterior by √(1 / this) of its width.
 _OUTSIDE = 0.02  # The share of the posterior that may lie beyond the simulations.
@@ -214,7 +217,8 @@ class Rounds(eqx.Module):
 
         count = len(self.data.observed)
         enough = (plan.start > 0) & (plan.stop >= _RUNS_PER_OBSERVATION * count)
-        affordable = afresh | (4 * grown >= 5 * plan.stop)
+        growth = where(plan.steps < _MOST_STEPS, *_LEAST_GROWTH)
+        affordable = afresh | (grown >= growth * plan.stop)
         # With several observations, far simulations would drown the faint signal nearby.
         broadly = scouting | (count == 1)
         return Plan(
