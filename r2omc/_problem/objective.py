@@ -102,7 +102,9 @@ class Objective(eqx.Module):
     metric: AbstractLeastSquaresDistance
     _narrow: "Objective | None" = None
 
-    def with_columns(self, columns: Int[Array, " n"], example: Position) -> "Objective":
+    def with_columns(
+        self, columns: Int[Array, " n"] | slice, example: Position
+    ) -> "Objective":
         """The same objective, whose Jacobian leaves out the other, masked, outputs."""
         if not isinstance(self.measure, ScaledEuclidean):
             return self

@@ -49,6 +49,9 @@ _SMALLEST_LOG_STEP, _BISECTIONS = -80.0, 12  # Enough for log likelihoods of -1e
 _MEMORY, _FINAL_MEMORY = 0.5, 0.12  # Correlations with the origin at which moves stop.
 _LEAST_MEMORY = 0.04  # Once a sweep has drifted: tails mix more slowly than the bulk.
 _STAGE_MOVES = 16  # After this many, a new mixture helps more than another move.
+_OUTGROWN = (
+    0.2  # So it does once this share has moved to places that the last neglects.
+)
 _SWEEP_MOVES, _FINAL_MOVES = 128, 256  # The most in one sweep, and in all of them.
 _TAIL_MOVES = 16  # The fewest at β = 1, if the mixture neglects a tail.
 _WATCHED = 0.5  # The least share of the moves at β = 1 that the last sweep must hold.
@@ -239,7 +242,9 @@ def _mix(target: Target, state: _State, key: PRNGKeyArray) -> _State:
         scarce = state.particles.possible.mean() < _FEWEST_POSSIBLE
         # A sweep's first stage is kept short, since spreading particles need new mixtures.
         watching = (state.sweep_moves > moves) & ~_is_watched(state)
-        return (scarce | watching | ~_has_forgotten(state)) & (moves < _STAGE_MOVES)
+        outgrown = (state.beta == 1) & (state.influx.mean() > _OUTGROWN) & (moves > 0)
+        unfinished = scarce | watching | ~_has_forgotten(state)
+        return unfinished & ~outgrown & (moves < _STAGE_MOVES)
 
     def move(carry: tuple[_State, Count]) -> tuple[_State, Count]:
         state, moves = carry

@@ -54,7 +54,7 @@ def _precision() -> Float[np.ndarray, "10 10"]:
     """Penalises the filter's second differences, and its size at long lags."""
     second_differences = np.diff(np.eye(NUM_LAGS + 2, NUM_LAGS, -2), 2, axis=0)
     penalty = second_differences + np.diag(np.sqrt(np.arange(NUM_LAGS) / NUM_LAGS))
-    return block_diag(OFFSET_PRECISION, penalty.T @ penalty)
+    return np.asarray(block_diag(OFFSET_PRECISION, penalty.T @ penalty))
 
 
 def _simulate_spikes(
