@@ -19,7 +19,7 @@ from .base import AbstractWeighter
 from .learned import LearnedDensity
 
 _LONG = 10.0  # Seconds. The rest are seconds too, as measured on two cores.
-_COMPILING, _STEP, _STEP_PER_OUTPUT = 8.0, 1.8e-3, 2.5e-5
+_COMPILING, _STEP, _STEP_PER_OUTPUT = 25.0, 1.8e-3, 2.5e-5
 _COMPILED = 0.1  # A first call that takes this much longer than the next has compiled.
 
 
