@@ -6,7 +6,8 @@ Saved posteriors hold these numbers, so a code is never changed or reused.
 import enum
 
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from ._numerics.selecting import where
 from ._types import Count
@@ -52,6 +53,8 @@ class Doubt(enum.IntFlag):
     DEGENERATE_FILTER = 2048
     UNCALIBRATED = 4096
     TRUNCATED_SUM = 8192
+    WRONG_DENSITY = 16384
+    BLIND_SPOTS = 32768
 
 
 class Path(enum.IntEnum):
@@ -75,6 +78,11 @@ class Likelihood(enum.IntEnum):
     SAMPLED_HIDDEN_DRAWS = 7
     AVERAGED_HIDDEN_DRAWS = 8
     LEARNED_DENSITY = 9
+
+    @property
+    def is_estimate(self) -> bool:
+        """Whether a derived likelihood of this kind is random."""
+        return self in (Likelihood.PARTICLE_FILTER, Likelihood.AVERAGED_HIDDEN_DRAWS)
 
 
 _NOISE_SIMULATOR = (
@@ -218,8 +226,21 @@ DOUBTS = {
     ),
     Doubt.TRUNCATED_SUM: (
         "The likelihood leaves out terms that matter: an output has more roots in its "
-        "noise than are summed, as when noise wraps many times, or part of one joint draw "
-        "is missing. Narrow the noise's prior, or pass weighter=r2omc.LearnedDensity()."
+        "noise than are summed, or others depend on a value that is missing or was "
+        "multiplied by zero. Narrow the noise's prior, leave out the incomplete "
+        "observations, or pass weighter=r2omc.LearnedDensity()."
+    ),
+    Doubt.WRONG_DENSITY: (
+        "The derived likelihood disagrees with the simulator's own draws, so the posterior "
+        "may be wrong. If values overflow or round to a constant there, set "
+        "jax_enable_x64. Otherwise write the step with jnp.where, minimum or maximum and "
+        "a fixed limit, or pass weighter=r2omc.LearnedDensity()."
+    ),
+    Doubt.BLIND_SPOTS: (
+        "The filter or the average collapses for parameters that might fit the data, so "
+        "part of the posterior may be missing. Narrow the prior to where hidden values "
+        "stay stable and observation noise is not tiny, or raise `max_draws` of "
+        "r2omc.TracedLikelihood."
     ),
     Doubt.UNCALIBRATED: (
         "The learned density failed its check on held-out simulations, so the posterior "
@@ -230,6 +251,7 @@ DOUBTS = {
 
 
 _COLLAPSED_ESS, _LOW_ESS = 5, 100
+_TEXT_BYTES = 160  # Room for two draws, each with its file and line.
 
 
 def judge_ess(ess: Array) -> tuple[Count, Count]:
@@ -246,6 +268,16 @@ def first_failure(*checks: tuple[Array | bool, Array | int]) -> Count:
     for condition, code in reversed(checks):
         failure = where(condition, jnp.asarray(code, jnp.int32), failure)
     return failure
+
+
+def as_text(words: str = "") -> np.ndarray:
+    """Words as an array of one size, so that a compiled program can choose among them."""
+    encoded = words.encode()[:_TEXT_BYTES].ljust(_TEXT_BYTES, b"\0")
+    return np.frombuffer(encoded, np.uint8)
+
+
+def from_text(text: ArrayLike) -> str:
+    return np.asarray(text).tobytes().rstrip(b"\0").decode(errors="ignore")
 
 
 def doubt_if(condition: Array | bool, doubt: Doubt) -> Count:

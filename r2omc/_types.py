@@ -8,7 +8,7 @@ observes), `observations`, `seeds` (one optimisation each) and `particles`.
 from collections.abc import Callable
 from typing import TypeVar
 
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt8, UInt32
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -21,6 +21,7 @@ Outputs = Float[Array, " outputs"]
 OutputMask = Bool[Array, " outputs"]
 LogWeights = Float[Array, " particles"]
 Words = UInt32[Array, " 2"]  # The bits of one key.
+Text = UInt8[Array, " bytes"]
 Observations = Float[Array, "observations outputs"]
 
 SimulatorFn = Callable[[PyTree, PRNGKeyArray], PyTree]

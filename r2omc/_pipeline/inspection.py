@@ -1,30 +1,22 @@
-"""Show a user what was read from their simulator, and hand them its likelihood."""
+"""Show a user what was read from their simulator."""
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._backend.keys import from_words, key_words
-from .._backend.promotion import standard_promotion
-from .._errors import DataError, ModelError, SettingError
-from .._numerics.statistics import finite_or
+from .._backend.keys import from_words
 from .._posterior.export import leaf_names
 from .._problem.model import flatten
 from .._problem.signature import run_simulator, summarise
 from .._program.capture import shapes_of
 from .._reading.dependence import draws_of
 from .._reading.loops import Loop
-from .._reading.reading import Reading, Recipe
+from .._reading.reading import Reading
 from .._reading.routes import Stop
-from .._reading.steps import Data, Effort, Plan, name_of
+from .._reading.steps import Plan, name_of
 from .._status import Likelihood
-from .._types import Observations, Scalar, checks_arguments
 from .parts import AbstractPipeline
 
-_DRAWS = 256  # Of a filter or an average, which no sampler is there to tune.
 _LISTED = 4  # Elements of an output that are named, before the rest are counted.
 _METHODS = {
     Likelihood.CLOSED_FORM: "in closed form",
@@ -38,7 +30,7 @@ _METHODS = {
 }
 
 
-def _read(pipeline: AbstractPipeline) -> tuple[Reading, PyTree, PyTree]:
+def read(pipeline: AbstractPipeline) -> tuple[Reading, PyTree, PyTree]:
     """The reading as a function of θ itself, and the shapes of θ and of one output."""
     theta, shapes = (
         shapes_of(jax.eval_shape(pipeline.prior.sample, from_words(pipeline.key))),
@@ -76,7 +68,7 @@ def _hidden(plan: Plan) -> list[str]:
 
 
 def explain(pipeline: AbstractPipeline) -> str:
-    reading, _, shapes = _read(pipeline)
+    reading, _, shapes = read(pipeline)
     if isinstance(recipe := reading.recipe(pipeline.allow_missing), Stop):
         return (
             f"The likelihood cannot be read.\n  {recipe}\nThe posterior is still exact if "
@@ -98,66 +90,3 @@ def explain(pipeline: AbstractPipeline) -> str:
         start += leaf.size
     lines += [f"  hidden: {name}" for name in dict.fromkeys(_hidden(recipe.plan))]
     return "\n".join(lines)
-
-
-class LogLikelihood(eqx.Module):
-    """`theta -> log p(observed | theta)`, which jits, vmaps and differentiates."""
-
-    reading: Reading
-    observed: Observations
-    recipe: Recipe = eqx.field(static=True)
-    theta: tuple = eqx.field(static=True)
-    gaps: bool = eqx.field(static=True)
-
-    def _leaves(self, theta: PyTree) -> list[Array]:
-        shapes, structure = self.theta
-        try:
-            pairs = zip(structure.flatten_up_to(theta), shapes, strict=True)
-            leaves = [jnp.asarray(value, shape.dtype) for value, shape in pairs]
-            if all(
-                x.shape == shape.shape for x, shape in zip(leaves, shapes, strict=True)
-            ):
-                return leaves
-        except (TypeError, ValueError):
-            pass
-        expected = structure.unflatten([shape.shape for shape in shapes])
-        raise DataError(
-            f"`theta` must have the shapes {expected}. For many, use jax.vmap."
-        )
-
-    @checks_arguments
-    @standard_promotion
-    def __call__(self, theta: PyTree, key: PRNGKeyArray | None = None) -> Scalar:
-        """`key` is for a filter or an average, whose result is an unbiased estimate."""
-        if key is None and self.recipe.is_estimate:
-            raise SettingError(
-                "This simulator has hidden draws, so its likelihood is a random estimate. "
-                "Call it as log_likelihood(theta, key)."
-            )
-        values = self.recipe.values(self.reading.inputs(self._leaves(theta)))
-        words = jnp.zeros(2, jnp.uint32) if key is None else key_words(key)
-
-        def one(observed: Array, key: PRNGKeyArray) -> Scalar:
-            used = ~jnp.isnan(observed) if self.gaps else True
-            data = Data(finite_or(observed, 0), used)
-            effort = Effort(key, jnp.array(_DRAWS), _DRAWS, reversible=True)
-            return self.recipe.score(values, data, effort).log
-
-        keys = jr.split(from_words(words), len(self.observed))
-        log = finite_or(jax.vmap(one)(self.observed, keys).sum(), -jnp.inf)
-        bad = jnp.isinf(self.observed) if self.gaps else ~jnp.isfinite(self.observed)
-        return jnp.where(bad.any(), jnp.nan, log)
-
-
-def log_likelihood(pipeline: AbstractPipeline, observed: Observations) -> LogLikelihood:
-    reading, theta, _ = _read(pipeline)
-    if isinstance(recipe := reading.recipe(pipeline.allow_missing), Stop):
-        raise recipe.refusal()
-    if recipe.noise_size and recipe.groups is None:
-        raise ModelError(
-            "The simulator's hidden draws are too many to integrate out, so the likelihood "
-            "is no function of θ alone. Make them parameters, with a prior of their own."
-        )
-    leaves, structure = jax.tree.flatten(theta)
-    shapes = tuple(leaves), structure
-    return LogLikelihood(reading, observed, recipe, shapes, pipeline.allow_missing)

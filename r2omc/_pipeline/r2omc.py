@@ -36,6 +36,7 @@ from .._types import Scalar, SimulatorFn, Words, checks_arguments
 from .._weighter.automatic import AutoWeighter
 from .._weighter.base import AbstractWeighter
 from . import algorithm, inspection
+from .log_likelihood import log_likelihood
 from .memory import check_memory, sized_proposal
 from .paper import paper
 from .parts import AbstractPipeline
@@ -231,11 +232,12 @@ class R2OMC(AbstractPipeline):
         """The exact log likelihood, as a function of θ that jits and differentiates.
 
         It covers every output, whatever the mask. Where hidden draws need a filter or an
-        average, it is an unbiased estimate, and takes a key after θ.
+        average, it is an unbiased estimate, and takes a key after θ. It is NaN where a
+        sum over roots is cut short.
         """
         pipeline, data = self._read(observed)
         observed = algorithm.flat_observations(pipeline, data, None)
-        return inspection.log_likelihood(pipeline, observed)
+        return log_likelihood(pipeline, observed)
 
     def _running(self) -> tuple["R2OMC", PyTree]:
         """The pipeline as the stages get it, and the shapes of one output."""

@@ -55,6 +55,7 @@ def _diagnostics(solved: Solved, failure: Array, doubts: Array) -> Diagnostics:
         failure=failure,
         doubts=doubts,
         obstacle=str(recipe) if isinstance(recipe, Stop) else "",
+        _suspect=report.suspect,
         exact=report.exact,
         path_code=report.path,
         likelihood_code=report.likelihood,

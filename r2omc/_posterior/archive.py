@@ -2,7 +2,7 @@
 
 The file holds plain arrays and a JSON header, and no pickle. The header gives the format
 version and says how the arrays nest. Version 2 added the obstacle, and whole-number, fixed
-and circular parameters.
+and circular parameters. Version 3 added the line whose derived density failed its check.
 """
 
 import collections
@@ -25,6 +25,7 @@ from jaxtyping import Array, PyTree
 from .._backend.execution import gather
 from .._errors import DataError, InferenceWarning
 from .._prior.support import Kind
+from .._status import as_text
 from .diagnostics import Diagnostics
 from .domain import Domain
 from .record import Record
@@ -33,7 +34,7 @@ Arrays = dict[str, Array | np.ndarray]
 Fields = dict[str, PyTree]  # A posterior's, by name.
 Module = TypeVar("Module", bound=eqx.Module)
 
-_FORMAT, _VERSION = "r2omc.posterior", 2
+_FORMAT, _VERSION = "r2omc.posterior", 3
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -150,11 +151,16 @@ def write(path: str | os.PathLike, fields: Fields) -> None:
             temporary.unlink()
 
 
-def _migrated(header: dict) -> dict:
-    """The header as the current version would have written it."""
+def _migrated(header: dict, arrays: Arrays) -> tuple[dict, Arrays]:
+    """The file as the current version would have written it."""
     if header["version"] == 1:
         header = header | {"version": 2, "obstacle": ""}
-    return header
+    if header["version"] == 2:
+        header, arrays = (
+            header | {"version": 3},
+            arrays | {"diagnostics._suspect": as_text()},
+        )
+    return header, arrays
 
 
 def _read(path: str | os.PathLike) -> Fields:
@@ -167,8 +173,8 @@ def _read(path: str | os.PathLike) -> Fields:
                 f"{path} has format version {header['version']}, from a newer r2omc. This "
                 f"release reads up to version {_VERSION}: upgrade r2omc."
             )
-        header = _migrated(header)
-        stored = {name: file[name] for name in file.files if name != "header"}
+        stored: Arrays = {name: file[name] for name in file.files if name != "header"}
+    header, stored = _migrated(header, stored)
     arrays: Arrays = {name: jnp.asarray(array) for name, array in stored.items()}
     if arrays["log_weights"].dtype != stored["log_weights"].dtype:
         warnings.warn(

@@ -5,10 +5,20 @@ import warnings
 from pathlib import Path as FilePath
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._errors import InferenceError, InferenceWarning
-from .._status import DOUBTS, FAILURES, Doubt, Failure, Likelihood, Path
+from .._status import (
+    DOUBTS,
+    FAILURES,
+    Doubt,
+    Failure,
+    Likelihood,
+    Path,
+    as_text,
+    from_text,
+)
 
 
 class Diagnostics(eqx.Module):
@@ -50,6 +60,9 @@ class Diagnostics(eqx.Module):
     simulations_per_estimate: Array
     simulator_evaluations: Array
     obstacle: str = eqx.field(static=True, default="")
+    _suspect: Array = eqx.field(
+        converter=jnp.asarray, default_factory=as_text, repr=False
+    )
 
     @property
     def refined(self) -> Array:
@@ -75,7 +88,9 @@ class Diagnostics(eqx.Module):
     @property
     def warnings(self) -> list[str]:
         """The cause and the remedy of each doubt."""
-        return [DOUBTS[doubt] for doubt in Doubt(int(self.doubts))]
+        line = from_text(self._suspect)
+        place = {Doubt.WRONG_DENSITY: f" It fails for {line}."} if line else {}
+        return [DOUBTS[x] + place.get(x, "") for x in Doubt(int(self.doubts))]
 
 
 def _outside_level() -> int:
@@ -89,9 +104,13 @@ def _outside_level() -> int:
     return level
 
 
+def warn(message: str) -> None:
+    warnings.warn(message, InferenceWarning, stacklevel=_outside_level())
+
+
 def warn_of_doubts(diagnostics: Diagnostics) -> None:
     for message in diagnostics.warnings:
-        warnings.warn(message, InferenceWarning, stacklevel=_outside_level())
+        warn(message)
 
 
 def check(diagnostics: Diagnostics) -> None:

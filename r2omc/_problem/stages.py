@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PRNGKeyArray, UIn
 from .._backend.keys import from_words
 from .._numerics.selecting import take, where
 from .._numerics.statistics import log_total
-from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
+from .._status import as_text
+from .._types import Count, Flag, LogWeights, Position, Positions, Scalar, Text
 from .objective import Objective, Solution
 from .problem import Problem
 
@@ -137,7 +138,11 @@ def _as_flag(value: ArrayLike) -> Flag:
 
 
 class Report(eqx.Module):
-    """What a stage found wrong, and what it spent."""
+    """What a stage found wrong, and what it spent.
+
+    Attributes:
+        suspect: The line whose derived density failed its check, as from `as_text`.
+    """
 
     failure: Count = eqx.field(converter=as_count, default=0)
     doubts: Count = eqx.field(converter=as_count, default=0)
@@ -150,6 +155,7 @@ class Report(eqx.Module):
     inversions_converged: Scalar = eqx.field(converter=as_scalar, default=0)
     bandwidth: Scalar = eqx.field(converter=as_scalar, default=0)
     simulations: Scalar = eqx.field(converter=as_scalar, default=0)
+    suspect: Text = eqx.field(converter=jnp.asarray, default_factory=as_text)
 
 
 class Population(eqx.Module):

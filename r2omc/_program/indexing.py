@@ -1,4 +1,4 @@
-"""Find the constants that choose among random values, or among keys.
+"""Find the constants that choose among random values or keys, or that mask some out.
 
 Which draw reaches which output is part of a simulator's structure, so the likelihood can
 be read only if their values are known while tracing.
@@ -6,10 +6,13 @@ be read only if their values are known while tracing.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from .equations import type_of
 from .replacing import scan_counts
 
 # For each primitive that indexes, the operands that are its indices.
@@ -20,23 +23,31 @@ _INDICES = {
     "dynamic_update_slice": slice(2, None),
     "random_fold_in": slice(1, 2),
 }
+# For each primitive that can leave a random value out, the operands that say where.
+_MASKS = {"select_n": slice(1), "mul": slice(None)}
+
+
+class _Found(NamedTuple):
+    indices: set[int]
+    masks: set[int]
 
 
 class _Origin(NamedTuple):
-    """Whether a value is random, and else the constants that it is computed from."""
+    """What a value depends on: the key, other arguments, or else only some constants."""
 
     random: bool = False
+    varies: bool = False
     constants: frozenset[int] = frozenset()
 
 
 def _merge(*origins: _Origin) -> _Origin:
-    if any(origin.random for origin in origins):
-        return _Origin(random=True)
-    return _Origin(False, frozenset().union(*(origin.constants for origin in origins)))
+    if any(origin.varies for origin in origins):
+        return _Origin(any(origin.random for origin in origins), True)
+    return _Origin(constants=frozenset().union(*(x.constants for x in origins)))
 
 
 def _loop(
-    body: ClosedJaxpr | Jaxpr, inputs: list, start: int, count: int, found: set[int]
+    body: ClosedJaxpr | Jaxpr, inputs: list, start: int, count: int, found: _Found
 ) -> list:
     """Follow a loop's body until its carry, `count` inputs from `start`, settles."""
     while True:
@@ -47,7 +58,7 @@ def _loop(
         inputs = [*inputs[:start], *merged, *inputs[start + count :]]
 
 
-def _through(equation: JaxprEqn, inputs: list, found: set[int]) -> list:
+def _through(equation: JaxprEqn, inputs: list, found: _Found) -> list:
     name, params = equation.primitive.name, equation.params
     if name == "scan":
         return _loop(params["jaxpr"], inputs, *scan_counts(params), found)
@@ -66,11 +77,13 @@ def _through(equation: JaxprEqn, inputs: list, found: set[int]) -> list:
     merged = _merge(*inputs)
     indices = _INDICES.get("scatter" if name.startswith("scatter") else name)
     if indices is not None and merged.random:
-        found.update(*(origin.constants for origin in inputs[indices]))
+        found.indices.update(*(origin.constants for origin in inputs[indices]))
+    if name in _MASKS and merged.random:
+        found.masks.update(*(origin.constants for origin in inputs[_MASKS[name]]))
     return [merged] * len(equation.outvars)
 
 
-def _follow(closed: ClosedJaxpr | Jaxpr, inputs: list, found: set[int]) -> list:
+def _follow(closed: ClosedJaxpr | Jaxpr, inputs: list, found: _Found) -> list:
     jaxpr = getattr(closed, "jaxpr", closed)
     variables = [*jaxpr.constvars, *jaxpr.invars]
     origins = dict(zip(variables[::-1], inputs[::-1], strict=False))
@@ -87,18 +100,29 @@ def _follow(closed: ClosedJaxpr | Jaxpr, inputs: list, found: set[int]) -> list:
     return read(jaxpr.outvars)
 
 
+def is_mask(value: object) -> bool:
+    """Whether this is a concrete array of zeros and ones."""
+    if isinstance(value, Tracer) or jnp.issubdtype(
+        jnp.result_type(value), jax.dtypes.extended
+    ):
+        return False
+    array = np.asarray(value)
+    return bool(((array == 0) | (array == 1)).all() and not array.all())
+
+
 def structural_constants(closed: ClosedJaxpr, random: list[bool]) -> set[int]:
     """The positions of such constants, given which of the arguments are random."""
-    candidates = [
-        not isinstance(value, Tracer)
-        and (jnp.issubdtype(v.aval.dtype, jnp.integer) or v.aval.dtype == bool)  # pyright: ignore[reportAttributeAccessIssue]
-        for value, v in zip(closed.consts, closed.jaxpr.constvars, strict=True)
-    ]
-    found: set[int] = set()
-    if any(candidates) and any(random):
+    pairs = enumerate(zip(closed.consts, closed.jaxpr.constvars, strict=True))
+    whole = {
+        index
+        for index, (value, v) in pairs
+        if not isinstance(value, Tracer) and type_of(v)[1].kind in "biu"
+    }
+    masks = {index for index, value in enumerate(closed.consts) if is_mask(value)}
+    found = _Found(set(), set())
+    if (whole or masks) and any(random):
         constants = [
-            _Origin(False, frozenset([index] * chosen))
-            for index, chosen in enumerate(candidates)
+            _Origin(constants=frozenset([i])) for i in range(len(closed.consts))
         ]
-        _follow(closed, [*constants, *map(_Origin, random)], found)
-    return found
+        _follow(closed, [*constants, *(_Origin(x, True) for x in random)], found)
+    return found.indices & whole | found.masks & masks

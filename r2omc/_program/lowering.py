@@ -26,16 +26,20 @@ from .equations import (
     type_of,
 )
 from .graph import KEY, Graph, KeyVar, Node, Var
+from .indexing import is_mask
+from .log_domain import with_logs
 from .obstacles import Obstacle
+from .pruning import prune
 from .reuse import without_keys
 from .rewriting import rewrite
-from .samplers import Recogniser
+from .samplers import Function, Recogniser, Sampler
 
 # These change how a value is stored or checked, and not the value.
 _IDENTITIES = frozenset(
     """device_put name optimization_barrier pvary r2omc_keep random_clone reshard
     sharding_constraint""".split()  # noqa: SIM905
 )
+_READ = frozenset({"cumsum", "expit", "sigmoid", "softmax", "softplus"})
 _IMPURE = frozenset({"io_callback", "rng_uniform"})
 _ON_KEYS = key_flow.DERIVING | key_flow.WRAPPING | arrangement.KINDS | {"select_n"}
 
@@ -50,13 +54,20 @@ def _is_impure(equation: JaxprEqn) -> bool:
     return any(each.primitive.name in _IMPURE for each in inner)
 
 
+def _is_link(known: Sampler | Function) -> bool:
+    """Whether a count's probability may be this function of θ."""
+    return isinstance(known, Function) and known.kind in ("logaddexp", "ndtr")
+
+
 def _is_worth_opening(equation: JaxprEqn, inputs: list[Var]) -> bool:
-    """Whether a deterministic call is index arithmetic, or a sum that a recipe reads."""
+    """Whether a deterministic call is index arithmetic, a link, or a sum that is read."""
     if equation.primitive.name != "jit":
         return False
+    if name_of(equation) in _READ:
+        return True
     whole = all(var.value is not None or var.dtype.kind in "biu" for var in inputs)
     whole = whole and all(type_of(atom)[1].kind in "biu" for atom in equation.outvars)
-    return whole or name_of(equation) == "cumsum"
+    return whole
 
 
 def _node(equation: JaxprEqn, inputs: list[Var], outputs: list[Var]) -> Node:
@@ -98,9 +109,8 @@ class _Lowering(Drawer):
             self.line = line_of(equation, outer)
             operands = [read(atom) for atom in equation.invars]
             outputs = None
-            if any(map(self.is_random, operands)) and (
-                found := recogniser.find(equation)
-            ):
+            found = recogniser.find(equation)
+            if found and (any(map(self.is_random, operands)) or _is_link(found[0])):
                 arguments = [read(atom) for atom, _ in found[1].arguments]
                 outputs = self.recognised(*found, arguments, equation.outvars[0])
             outputs = outputs or self.equation(equation, operands)
@@ -241,7 +251,7 @@ def lower(fn: Callable, *examples: PyTree) -> tuple[Graph, list]:
     consts = [
         Var(
             *type_of(atom),
-            concrete(atom, x) if type_of(atom)[1].kind in "biu" else None,
+            concrete(atom, x) if type_of(atom)[1].kind in "biu" or is_mask(x) else None,
         )
         for atom, x in zip(jaxpr.constvars, values, strict=True)
     ]
@@ -261,4 +271,4 @@ def lower(fn: Callable, *examples: PyTree) -> tuple[Graph, list]:
         x if isinstance(x, jax.Array) else np.asarray(x, v.dtype)
         for v, x in unknown.items()
     ]
-    return rewrite(graph), arrays
+    return prune(with_logs(rewrite(graph))), arrays

@@ -22,8 +22,10 @@ FED = 64  # An observed value.
 JOINT = 128  # An observed value that could not be drawn on its own, were it missing.
 INNER = 256  # A hidden draw of this graph, and not of one around it.
 PAST = 512  # A value that was observed in an earlier step of this loop.
+VARYING = 1024  # θ or a hidden draw, other than through a whole number.
 HIDDEN = LATENT | CHOSEN
 
+WHOLE_VALUED = ("round", "floor", "ceil", "sign")
 SMOOTH = frozenset(
     """abs acos acosh add add_any asin asinh atan atanh cbrt cos cosh digamma div erf
     erf_inv erfc exp exp2 expm1 integer_pow lgamma log log1p log_ndtr logaddexp logistic
@@ -39,6 +41,7 @@ _LINEAR_IN_ONE = {
         ("div", "neg", "cumsum", "reduce_sum", "gather", "dynamic_slice"), (0,)
     ),
 }
+_KEEP_ZERO = ("convert_element_type", "mul", "neg", "sqrt")
 
 Join = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Reduce = Callable[[np.ndarray, tuple[int, ...]], np.ndarray]  # It keeps the axes.
@@ -134,6 +137,12 @@ def _is_affine(node: Node, flags: list) -> bool:
 def flags_of(node: Node, flags: list) -> list[np.ndarray]:
     """The flags of a node's outputs, apart from its own draws."""
     results = spread(node, flags, lambda a, b: np.asarray(a | b), _any)
+    results = [
+        x
+        if is_real(var) and node.kind not in WHOLE_VALUED
+        else np.asarray(x & ~VARYING)
+        for var, x in zip(node.outputs, results, strict=True)
+    ]
     if _is_affine(node, flags):
         return results
     return [np.asarray(x | np.where(x & OPEN, CURVED, 0)) for x in results]
@@ -144,6 +153,30 @@ def open_flags(node: Node) -> int:
     if any(draw.kind == "opaque" for draw, _ in draws_of(node)):
         return OPEN | CURVED | THETA  # Its key may be shared with anything.
     return OPEN if node.params.get("family") is families.NORMAL else OPEN | CURVED
+
+
+def can_vanish(links: Links, var: Var) -> bool:
+    """Whether the code shows that a value is an indicator or a count, or a multiple of one.
+
+    A factor that is zero for another reason is found out when the likelihood is run.
+    """
+    seen, stack = set(), [var]
+    while stack:
+        if (node := links.maker.get(var := stack.pop())) is None or node in seen:
+            continue
+        seen.add(node)
+        flips = node.kind == "sub" and bool(np.all(node.inputs[0].value == 1))
+        if var.dtype == bool or (
+            node.kind == "draw" and node.params["family"].discrete
+        ):
+            return True
+        if node.kind == "select_n":
+            stack += node.inputs[1:]
+            if any(x.value is not None and not x.value.all() for x in node.inputs[1:]):
+                return True
+        elif node.kind in _KEEP_ZERO or sources(node) is not None or flips:
+            stack += node.inputs
+    return False
 
 
 def _needed(node: Node, wanted: list[np.ndarray]) -> list[np.ndarray]:

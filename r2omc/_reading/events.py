@@ -1,11 +1,15 @@
-"""What an observation says about an array, and the probability of that.
+"""What an observation says about an array.
 
 Going back from an output, a point becomes another point through an invertible map, an
 interval through rounding or a threshold, and several cases through a fold or a switch.
+
+Those ends serve a density, and are too coarse for a point mass: an inverse loses digits,
+ties and infinities. So a value with a probability of its own, such as a limit or a count,
+is pushed forward through the simulator's own operations and compared with the datum there.
+That is `Event.holds`, and no rule needs to know what masses lie beneath it.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -16,22 +20,20 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics.selecting import where
-from .._numerics.statistics import log_total
-from .._program import families
 from .._program.graph import Node
-from .sweep import Sweep, pick
 
-SAFE = (
-    0.5  # Every inverse is finite here, so it stands in for values that do not count.
-)
+# Every inverse is finite here, so it stands in for values that do not count.
+SAFE = 0.5
 _WHOLE = 1e-3  # How far from a whole number the inverse of a count's map may land.
 _ROUNDING = 8  # Floating-point steps that an inverse may be off by.
-_NEGLIGIBLE = 1e-3  # The share that the last term of a truncated sum may have.
 
 Switch = Any  # An array of booleans, or a Python one if it is known while tracing.
+Test = Callable[[Array], Switch]
 
 
 def both(a: Switch, b: Switch) -> Switch:
+    if a is False or b is False:
+        return False
     return b if a is True else a if b is True else a & b
 
 
@@ -39,6 +41,10 @@ def either(a: Switch, b: Switch) -> Switch:
     if a is True or b is True:
         return True
     return b if a is False else a if b is False else a | b
+
+
+def negated(a: Switch) -> Switch:
+    return not a if isinstance(a, bool) else ~a
 
 
 def choose(condition: Switch, chosen: Any, otherwise: Any) -> Any:
@@ -54,8 +60,24 @@ def slack(value: Array) -> Array:
     return _ROUNDING * limits.eps * where(size < jnp.inf, size, 0) + limits.tiny**0.8
 
 
-def is_whole(value: Array) -> Array:
-    return jnp.abs(value - jnp.round(value)) <= _WHOLE + slack(value)
+def live_where(condition: Array, value: Array) -> Array:
+    """The same value, which takes no derivative from where the condition fails.
+
+    A term that does not count passes back a zero, and zero times inf would be NaN.
+    """
+    return where(condition, value, jax.lax.stop_gradient(value))
+
+
+class Source(NamedTuple):
+    """How an event came from the one on the next value, y = forward(x).
+
+    Attributes:
+        guard: Which values of x are this event's, where several events share them out.
+    """
+
+    event: "Event"
+    forward: Callable[[Array], Array] | None = None
+    guard: Test | None = None
 
 
 @dataclass(frozen=True)
@@ -65,8 +87,9 @@ class Event:
     Attributes:
         point: Whether x is one value, held in both `low` and `high`.
         log_slope: log |dx / dy| at such a point, for the output y.
-        possible: False where no x would give the observation.
-        certain: True where any x would.
+        possible: False where these ends mean nothing. A point mass may still match.
+        margin: The error of a point, beyond its own rounding.
+        source: The way to the datum, unless this is the datum.
     """
 
     low: Array
@@ -74,7 +97,8 @@ class Event:
     point: Switch = False
     log_slope: Any = 0.0
     possible: Switch = True
-    certain: Switch = False
+    margin: Any = 0.0
+    source: Source | None = None
 
     @classmethod
     def at(cls, value: Array, **rest: Any) -> "Event":
@@ -86,28 +110,72 @@ class Event:
     def given(self, condition: Switch) -> "Event":
         return self.but(possible=both(self.possible, condition))
 
-    def except_where(self, condition: Array) -> "Event":
-        """Harmless values take the place of these, which may have no inverse."""
-        low = where(condition, SAFE, self.low)
-        high = low if self.point is True else where(condition, SAFE, self.high)
-        return self.but(low=low, high=high)
-
     def between(self, low: Any, high: Any) -> "Event":
         """An interval in this event's place."""
         return self.but(low=low, high=high, point=False, log_slope=0.0)
 
-    def holds(self, value: Array) -> Array:
-        margin = choose(self.point, slack(value), 0)
-        return (self.low <= value + margin) & (value - margin <= self.high)
+    def only(self, guard: Test) -> "Event":
+        """The same ends, with only those point masses that pass a test."""
+        return self.but(source=Source(self, guard=guard))
+
+    def unless(self, condition: Array, unknown: Any) -> "Event":
+        """No event where the condition holds, and there a point's value is `unknown`."""
+        event = self.only(lambda _: ~condition).given(~condition)
+        if self.point is not True:
+            return event
+        value = where(condition, unknown, self.low)
+        return event.but(low=value, high=value)
+
+    def _spans(self, x: Array, margin: Any = 0.0) -> Switch:
+        """Whether x lies between the ends. With no ends to miss, so does NaN."""
+        if self.point is False:
+            inside = (self.low <= x) & (x <= self.high)
+            everything = (self.low == -jnp.inf) & (self.high == jnp.inf)
+            return both(self.possible, inside | everything)
+        near = jnp.abs(x - self.low) <= slack(x) + self.margin + margin
+        return both(both(self.possible, self.point), near | (x == self.low))
+
+    def holds(self, value: Any, margin: Any = 0.0) -> Array:
+        """Whether this very value gives the datum.
+
+        A value within rounding, or `margin`, of a point does too. The simulator may have
+        lost digits that the datum has kept.
+        """
+        event, x, allowed = self, jax.lax.stop_gradient(jnp.asarray(value)), True
+        near = self.point is not False and self._spans(x.astype(float), margin)
+        while event.source is not None:
+            event, forward, guard = event.source
+            allowed = allowed if guard is None else both(allowed, guard(x))
+            x = x if forward is None else forward(x)
+        if event is not self or self.point is False:
+            near = either(near, event._spans(x.astype(float)))
+        return jnp.asarray(both(allowed, near))
+
+    def on_whole_numbers(self) -> "Event":
+        """The same event for a whole x: the first and the last number that it holds."""
+        low, high = jnp.round(self.low), jnp.round(self.high)
+        first = self.holds(low, _WHOLE)
+        if self.point is True:
+            return Event.at(low, possible=first)
+        low += ~(first | jnp.isinf(low))
+        high -= ~(self.holds(high, _WHOLE) | jnp.isinf(high))
+        return Event(
+            low, high, possible=both(either(self.possible, first), low <= high)
+        )
 
     def within(self, least: Any, most: Any) -> "Event":
-        """The part of this event that lies in a range."""
-        inside = (self.high >= least) & (self.low <= most)
-        low = where(inside, jnp.maximum(self.low, least), SAFE)
-        if self.point is True:
-            return self.but(low=low, high=low).given(inside)
-        high = where(inside, jnp.minimum(self.high, most), SAFE)
-        return self.but(low=low, high=high).given(inside)
+        """The part of this event that lies in a range.
+
+        An interval that misses it shrinks to the nearer end, where a count may lie.
+        """
+
+        def clipped(x: Array) -> Array:
+            return where(x < least, least, where(x > most, most, x))
+
+        low = clipped(self.low)
+        high = low if self.point is True else clipped(self.high)
+        outside = both(self.point, (self.low < least) | (self.low > most))
+        return self.but(low=low, high=high).given(negated(outside))
 
     def through(
         self, inverse: Callable, log_slope: Callable, rising: Switch = True
@@ -121,6 +189,8 @@ class Event:
         def end(y: Array) -> Array:
             """An infinite end would turn every derivative into NaN."""
             limit = jax.lax.stop_gradient(inverse(y))
+            # As with inf - inf: an end that was no bound is still none.
+            limit = where(jnp.isnan(limit) & jnp.isinf(y), choose(rising, y, -y), limit)
             finite = jnp.isfinite(limit) & jnp.isfinite(y)
             return where(finite, inverse(where(finite, y, SAFE)), limit)
 
@@ -134,17 +204,17 @@ class Event:
             log_slope=slope,
         )
 
-    def _spelled_out(self) -> "Event":
-        """The same event, with the whole line in place of `certain`."""
-        if self.certain is False:
-            return self
-        low = where(self.certain, -jnp.inf, self.low)
-        high = where(self.certain, jnp.inf, self.high)
-        point = self.point is not False and both(self.point, ~self.certain)
-        return Event(low, high, point, self.log_slope, self.possible)
+    def widened(self, condition: Array) -> "Event":
+        """The whole line where the condition holds."""
+        return self.but(
+            low=where(condition, -jnp.inf, self.low),
+            high=where(condition, jnp.inf, self.high),
+            point=both(self.point, ~condition),
+            possible=either(self.possible, condition),
+        )
 
     def __and__(self, other: "Event") -> "Event":
-        a, b = self._spelled_out(), other._spelled_out()
+        a, b = self, other
         possible = both(a.possible, b.possible)
         low, high = jnp.maximum(a.low, b.low), jnp.minimum(a.high, b.high)
         # A point keeps its own value, and with it its derivative.
@@ -154,6 +224,12 @@ class Event:
         margin = choose(point := either(a.point, b.point), slack(low), 0)
         log_slope = choose(a.point, a.log_slope, b.log_slope)
         return Event(start, end, point, log_slope, both(possible, low <= high + margin))
+
+
+def whole_line(like: Array) -> Event:
+    """Any value at all, NaN included."""
+    far = jnp.full(jnp.shape(like), jnp.inf, float)
+    return Event(-far, far)
 
 
 @dataclass(frozen=True)
@@ -181,122 +257,33 @@ class Case:
     """One way for the observation to come about: all of these events at once.
 
     Attributes:
-        last: Whether more cases were left out after this one.
+        possible: Whether the datum is one that this way gives, however seldom.
+        log_weight: A factor beside the probability of the events.
+        dimension: The number of values that the factor is a density of.
+        doubtful: Whether this case is only a rough stand-in for the terms left out.
+        incomplete: Whether terms were left out with nothing in their place.
     """
 
     events: dict[Site, Event] = field(default_factory=dict)
     possible: Switch = True
-    last: Switch = False
+    log_weight: Any = 0.0
+    dimension: Any = 0
+    doubtful: Switch = False
+    incomplete: Switch = False
 
     def __and__(self, other: "Case") -> "Case":
         events = dict(self.events)
         for site, event in other.events.items():
             events[site] = events[site] & event if site in events else event
-        possible = both(self.possible, other.possible)
-        return Case(events, possible, either(self.last, other.last))
+        return Case(
+            events,
+            both(self.possible, other.possible),
+            self.log_weight + other.log_weight,
+            self.dimension + other.dimension,
+            either(self.doubtful, other.doubtful),
+            either(self.incomplete, other.incomplete),
+        )
 
 
 def jointly(first: list[Case], second: list[Case]) -> list[Case]:
     return [a & b for a in first for b in second]
-
-
-class Score(NamedTuple):
-    """Terms of a log likelihood, and what they show of the fit.
-
-    Attributes:
-        squares: Squared standard residuals, and inf where there is none.
-        truncated: Whether a sum over roots left out terms that matter.
-    """
-
-    log: Array
-    squares: Array
-    truncated: Array
-
-
-def parameters(node: Node, index: np.ndarray, values: Sweep) -> list[Array]:
-    """A draw's parameters at some of its elements."""
-    shape = node.outputs[0].shape
-    return [
-        pick(jnp.reshape(values[var], (-1, *var.shape[len(shape) :])), index)
-        for var in node.inputs
-    ]
-
-
-def _square(family: Any, x: Array, params: list, log_prob: Array) -> Array:
-    """A normal's squared residual, or a count's deviance."""
-    if family is families.NORMAL:
-        return x**2
-    if family is families.POISSON:
-        return 2 * (family.log_prob(x, x) - log_prob)
-    if family is families.BINOMIAL:
-        return 2 * (family.log_prob(x, params[0], x / params[0]) - log_prob)
-    return jnp.full_like(x, jnp.inf)
-
-
-def _at_point(node: Node, event: Event, params: list) -> tuple[Array, Array]:
-    family, x = node.params["family"], choose(event.point, event.low, SAFE)
-    count = jnp.round(x) if family.discrete else x
-    if family.event:
-        rows = [a.reshape(-1, node.outputs[0].shape[-1]) for a in (count, *params)]
-        log_prob = family.log_prob(*rows).ravel()
-    else:
-        log_prob = family.log_prob(count, *params)
-    square = choose(event.point, _square(family, count, params, log_prob), jnp.inf)
-    if family.discrete:
-        return where(is_whole(x), log_prob, -jnp.inf), square
-    return log_prob + event.log_slope, square
-
-
-def _in_interval(node: Node, event: Event, params: list) -> Array:
-    family = node.params["family"]
-    low, high = jnp.broadcast_arrays(
-        choose(event.point, -jnp.inf, event.low),
-        choose(event.point, jnp.inf, event.high),
-    )
-    return family.log_between(low, high, *params)
-
-
-def _measure(site: Site, event: Event, values: Sweep) -> tuple[Any, Any]:
-    log, square = 0.0, jnp.inf
-    if site.node is not None:
-        params = parameters(site.node, site.index, values)
-        if event.point is not False:
-            log, square = _at_point(site.node, event, params)
-        if event.point is not True:
-            log = choose(event.point, log, _in_interval(site.node, event, params))
-    log, square = choose(event.certain, 0, log), choose(event.certain, jnp.inf, square)
-    return choose(event.possible, log, -jnp.inf), square
-
-
-def score(cases: list[Case], size: int, values: Sweep) -> Score:
-    """The probability, or the density, of each element: the sum over its cases."""
-    logs, squares, lasts = [], [], []
-    for case in cases:
-        measured = [_measure(*item, values) for item in case.events.items()]
-        log = functools.reduce(jnp.add, (x for x, _ in measured), jnp.zeros(size))
-        # NaN marks a failed run, which no observation came from.
-        log = where(both(case.possible, log < jnp.inf), log, -jnp.inf)
-        square = functools.reduce(jnp.fmin, (x for _, x in measured), jnp.inf)
-        # An order alone says nothing about the values that it is the order of.
-        bare = bool(case.events) and all(site.node is None for site in case.events)
-        logs.append(log.reshape(-1, size))
-        squares.append(where(log > -jnp.inf, square, jnp.inf).reshape(-1, size))
-        if (last := either(case.last, bare)) is not False:
-            lasts.append(where(last, log, -jnp.inf).reshape(-1, size))
-    log, square = jnp.concatenate(logs), jnp.concatenate(squares)
-    stacked = len(log) > len(cases)
-    total = log_total(log, axis=0) if stacked else _add_up([x[0] for x in logs])
-    truncated = jnp.zeros(size, bool)
-    if lasts:
-        truncated = jnp.concatenate(lasts).max(axis=0) - total > np.log(_NEGLIGIBLE)
-    return Score(total, square.min(axis=0), truncated)
-
-
-def _add_up(logs: list[Array]) -> Array:
-    """log Σ exp over a few arrays, in elementwise operations that fuse."""
-    if len(logs) == 1:
-        return logs[0]
-    lowest = jnp.finfo(logs[0].dtype).min
-    top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, logs, lowest))
-    total = functools.reduce(jnp.add, (jnp.exp(log - top) for log in logs))
-    return where(total > 0, jnp.log(where(total > 0, total, 1)) + top, -jnp.inf)

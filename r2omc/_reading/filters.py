@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +21,11 @@ from .._numerics.statistics import finite_or, log_total
 from .._program.graph import Node, Var
 from .._status import Likelihood
 from .._types import Count
-from .events import Score, both
-from .integration import Grouping, plainly, scores, total
-from .normal import condition
+from .gaussian import Normal, observe
+from .integration import Grouping, over_alternatives, plainly, scores
 from .routes import Route, real
-from .steps import Data, Effort, Plan, Run, concatenated, handed_over, masked
+from .scoring import Score, lowest, total
+from .steps import Data, Effort, Plan, Run, concatenated, handed_over
 from .sweep import Part
 from .values import Dice, Values
 
@@ -42,6 +43,7 @@ class Pass:
     scanned: list
     data: Data
     reverse: bool
+    unknown: Any
 
     def scan(self, step: Callable, state: PyTree) -> tuple:
         arrays = [x for x in self.data if not isinstance(x, bool)]
@@ -58,9 +60,8 @@ class Pass:
 
 
 def _whole(found: Score) -> Score:
-    return Score(
-        found.log.sum()[None], found.squares.ravel(), found.truncated.any()[None]
-    )
+    log, dimension, squares, truncated = total([found])
+    return Score(log[None], dimension[None], squares, truncated[None])
 
 
 @dataclass(eq=False)
@@ -81,7 +82,9 @@ class Filter(abc.ABC):
     ) -> Values:
         running = frozenset(node for node in self.plan.hidden if node.kind == "loop")
         inputs = [*loop.constants, *carry, *scanned]
-        return Values(self.plan.links, inputs, dice).rolled(running=running)
+        return Values(self.plan.links, inputs, dice, loop.unknown).rolled(
+            running=running
+        )
 
     def _next(self, values: Values) -> list[Array]:
         outputs = self.plan.links.graph.outputs[: len(self.hidden)]
@@ -112,7 +115,7 @@ class Recursion(Filter):
         def step(carry: list, scanned: list, data: Data, index: Count) -> tuple:
             values = self._values(loop, carry, scanned)
             inner = effort._replace(key=jr.fold_in(effort.key, index))
-            found = plainly(self.plan, self.sums, Run(values, data, inner))
+            found = total(plainly(self.plan, self.sums, Run(values, data, inner)))
             if self.sums is not None:  # The carry is the same whatever the choices are.
                 scores(self.plan, Run(values, data, inner))
             return self._next(values), found
@@ -174,12 +177,12 @@ class Forward(Filter):
             found, target, rest = jax.vmap(one)(
                 [x[state_of] for x in self.states], [x[way_of] for x in tables.values()]
             )
-            joint = jnp.repeat(belief, ways) + found.log
-            log = log_total(joint)
+            found = found._replace(log=jnp.repeat(belief, ways) + found.log)
+            joint, _ = lowest(found.log, found.dimension, self.plan.is_mixed)
+            found = over_alternatives(found, self.plan.is_mixed)
             # In logs, since a state that the data all but rule out may be needed later.
             belief = log_total(where(target, joint[:, None], -jnp.inf), axis=0)
-            found = Score(log, found.squares.min(axis=0), found.truncated.any())
-            return (belief - finite_or(log, 0), [x[0] for x in rest]), found
+            return (belief - finite_or(found.log, 0), [x[0] for x in rest]), found
 
         hidden, known = self._apart(loop.start)
         belief = where(self._which(hidden), 0.0, -jnp.inf).astype(float)
@@ -207,7 +210,7 @@ class Kalman(Filter):
         )
 
         def step(state: tuple, scanned: list, data: Data, _: Count) -> tuple:
-            mean, covariance, known = state
+            belief, known = state
 
             def values_at(point: Array) -> Values:
                 parts = [
@@ -223,29 +226,24 @@ class Kalman(Filter):
                 values = values_at(point)
                 return jnp.concatenate([real(values, end) for end in ends])
 
-            point = jnp.pad(mean, (0, stops[-1] - size))
+            point = jnp.pad(belief.mean, (0, stops[-1] - size))
             mean, slopes = linearise(affine, point, forward=True)
-            of_state, of_noise = slopes[:, :size], slopes[:, size:]
-            covariance = outer_sums(outer_sums(of_state, covariance), of_state)
-            covariance += outer_sums(of_noise, of_noise)
+            root = outer_sums(slopes[:, :size], belief.root.T)
+            variances = jnp.pad(
+                belief.variances, (0, stops[-1] - size), constant_values=1
+            )
+            joint = Normal(mean, jnp.hstack([root, slopes[:, size:]]), variances)
             run = Run(values_at(point), data, effort)
             known = self._apart(self._next(run.values))[1]
             seen = concatenated(
                 [handed_over(run, at, route) for at, route in self.pieces]
             )
-            count = len(seen.value)
-            used = jnp.broadcast_to(seen.used, (count,))
-            log, squares, mean, covariance = condition(
-                mean, covariance, seen.value, used
-            )
-            log = where(
-                both(seen.possible, log < jnp.inf), log + seen.log_slope, -jnp.inf
-            )
-            found = masked(Score(log, squares, jnp.zeros(count, bool)), seen.used)
-            return (mean[count:], covariance[count:, count:], known), found
+            found, belief = observe(joint, seen)
+            return (belief, known), found
 
         mean = jnp.concatenate([x.ravel() for x in hidden])
-        (*_, known), found = loop.scan(step, (mean, jnp.zeros((size, size)), known))
+        belief = Normal(mean, jnp.eye(size), jnp.zeros(size))
+        (_, known), found = loop.scan(step, (belief, known))
         return _whole(found), known
 
 
@@ -272,6 +270,8 @@ class Particles(Filter):
     method = Likelihood.PARTICLE_FILTER
 
     def _once(self, loop: Pass, count: int, key: PRNGKeyArray) -> Score:
+        mixed = self.plan.is_mixed or self.filling
+
         def step(state: tuple, scanned: list, data: Data, index: Count) -> tuple:
             particles, known = state
             move_key, pick_key = jr.split(jr.fold_in(key, index))
@@ -279,17 +279,20 @@ class Particles(Filter):
             def one(hidden: list, key: PRNGKeyArray) -> tuple:
                 carry = self._together(hidden, known)
                 values = self._values(loop, carry, scanned, Dice(key=key))
-                run = Run(values, data, Effort(jr.fold_in(key, 2**30)), self.filling)
+                values.filling = self.filling
+                run = Run(values, data, Effort(jr.fold_in(key, 2**30)))
                 return total(scores(self.plan, run)), *self._apart(self._next(values))
 
             found, particles, rest = jax.vmap(one)(particles, jr.split(move_key, count))
             if particles:
-                parents = _parents(found.log, pick_key)
+                parents = _parents(
+                    lowest(found.log, found.dimension, mixed)[0], pick_key
+                )
                 particles = [
                     x.at[parents].get(mode="promise_in_bounds") for x in particles
                 ]
-            log = log_total(found.log) - math.log(count)
-            found = Score(log, found.squares.min(axis=0), found.truncated.any())
+            found = over_alternatives(found, mixed)
+            found = found._replace(log=found.log - math.log(count))
             return (particles, [x[0] for x in rest]), found
 
         hidden, known = self._apart(loop.start)
@@ -300,7 +303,8 @@ class Particles(Filter):
         key, draws = effort.key, effort.draws
         if draws is None:
             return self._once(loop, SIZES[0], key), []
-        shape = jax.eval_shape(lambda: self._once(loop, SIZES[0], key)).squares.shape
+        shapes = jax.eval_shape(lambda: self._once(loop, SIZES[0], key))
+        blank = jax.tree.map(jnp.zeros_like, shapes)
 
         def with_size(size: int) -> Score:
             def add(index: Count, before: Score) -> Score:
@@ -308,10 +312,7 @@ class Particles(Filter):
                 return found._replace(log=jnp.logaddexp(before.log, found.log))
 
             repeats = jnp.maximum(draws // size, 1)
-            blank = Score(
-                jnp.full(1, -jnp.inf, float), jnp.zeros(shape), jnp.zeros(1, bool)
-            )
-            found = repeat(repeats, None, add, blank)
+            found = repeat(repeats, None, add, blank._replace(log=blank.log - jnp.inf))
             return found._replace(log=found.log - jnp.log(repeats))
 
         sizes = [size for size in SIZES if size <= effort.limit]

@@ -157,7 +157,7 @@ def _as_switch(node: Node) -> list[Node]:
     which, switch = picked([index], rows), Var(result.shape, index.dtype)
     ends = [Var((), index.dtype, np.array(k, index.dtype)) for k in (0, count - 1)]
     inputs = [switch, *(branch.outputs[0] for branch in branches)]
-    return [
+    nodes = [
         *branches,
         which,
         Node(
@@ -165,6 +165,30 @@ def _as_switch(node: Node) -> list[Node]:
         ),
         Node("select_n", inputs, [result], {}, _select, node.line),
     ]
+    if node.params.get("mode") != jax.lax.GatherScatterMode.FILL_OR_DROP:
+        return nodes
+    # An index beyond either end gives the fill value.
+    fill = Var((), result.dtype, np.asarray(node.params["fill_value"], result.dtype))
+    for kind, end, test in zip(
+        ("lt", "gt"), ends, (jnp.less, jnp.greater), strict=True
+    ):
+        inner, beyond = (
+            Var(result.shape, result.dtype),
+            Var(result.shape, np.dtype(bool)),
+        )
+        nodes[-1].outputs = [inner]
+        nodes += [
+            Node(
+                kind,
+                [*which.outputs, end],
+                [beyond],
+                {},
+                lambda *xs, test=test: [test(*xs)],
+                node.line,
+            ),
+            Node("select_n", [beyond, inner, fill], [result], {}, _select, node.line),
+        ]
+    return nodes
 
 
 def _clamp(least: Array, value: Array, most: Array) -> list[Array]:
@@ -172,7 +196,7 @@ def _clamp(least: Array, value: Array, most: Array) -> list[Array]:
 
 
 def _select(switch: Array, *branches: Array) -> list[Array]:
-    return [jax.lax.select_n(switch, *branches)]
+    return [jax.lax.select_n(switch, *jnp.broadcast_arrays(*branches))]
 
 
 def _with_body(loop: Node, fused: bool) -> Node:

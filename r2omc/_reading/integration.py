@@ -16,19 +16,18 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray
 
 from .._backend.execution import repeat
-from .._numerics.selecting import where
+from .._numerics.selecting import take, where
 from .._numerics.statistics import log_total
 from .._program.graph import Node, Var
 from .._types import Count
-from .dependence import Groups, draws_of, ranks_within, table_of
-from .events import Score, parameters
+from .dependence import Groups, draws_of, ranks_within
 from .ledger import choices_of, is_discrete
-from .steps import Effort, Plan, Run, exact
+from .scoring import Score, lowest, parameters, probability, total
+from .steps import Effort, Plan, Run, by_group
 from .sweep import Part, Sweep, pick, place
 from .values import Values
 
 BATCH = 16  # Draws of an average that are evaluated at once.
-_PADDING = 4  # A table of groups may have this many cells for each term.
 # Fractional parts of square roots of primes: steps of a lattice that fills a cube evenly.
 _STEPS = np.array([(5**0.5 - 1) / 2, *np.sqrt([2, 3, 7, 11, 13, 17, 19]) % 1])
 
@@ -51,24 +50,9 @@ def _weight(values: Values, node: Node, mask: np.ndarray) -> Array:
 def scores(plan: Plan, run: Run) -> list[Score]:
     """The terms of each step, then those of each node with hidden draws."""
     found = [step.run(run) for step in plan.steps]
-    return found + [exact(_weight(run.values, *item)) for item in plan.hidden.items()]
-
-
-def total(found: list[Score]) -> Score:
-    return Score(
-        sum((each.log.sum() for each in found), jnp.zeros(())),
-        jnp.concatenate([each.squares.ravel() for each in found]),
-        jnp.stack([each.truncated.any() for each in found]).any(),
-    )
-
-
-def _by_group(log: Array, groups: np.ndarray, count: int) -> Array:
-    """The sum of each group's terms."""
-    table = table_of(groups, count)
-    if table.size > _PADDING * (len(groups) + count):
-        return jax.ops.segment_sum(log, groups, count)
-    cells = pick(log, np.maximum(table, 0).ravel()).reshape(table.shape)
-    return (cells if (table >= 0).all() else where(table >= 0, cells, 0)).sum(axis=1)
+    return found + [
+        probability(_weight(run.values, *item)) for item in plan.hidden.items()
+    ]
 
 
 @dataclass(eq=False)
@@ -155,38 +139,57 @@ class Grouping:
             tables[node] = table.reshape(-1, *node.outputs[0].shape)
         return tables, ways < totals
 
-    def grouped(self, found: list[Score]) -> tuple[Array, Score]:
-        """The sum of each group's terms, and the rest."""
-        sums, rest = jnp.zeros(self.count), []
+    def grouped(self, found: list[Score]) -> tuple[Score, list[Score]]:
+        """A term for each group, and the terms that are in none."""
+        log, dimension, rest = (
+            jnp.zeros(self.count),
+            jnp.zeros(self.count, jnp.int32),
+            [],
+        )
         for each, groups in zip(found, self.of_terms, strict=True):
             if (groups >= 0).any():
-                sums += _by_group(each.log, groups, self.count)
-            free = np.flatnonzero(groups < 0)
-            rest.append(
-                each._replace(log=pick(each.log, free) if len(free) else sums[:0])
+                log += by_group(each.log, groups, self.count)
+                dimension += by_group(each.dimension, groups, self.count)
+            if len(free := np.flatnonzero(groups < 0)):
+                rest.append(
+                    probability(pick(each.log, free))._replace(
+                        dimension=pick(each.dimension, free)
+                    )
+                )
+        return total(found)._replace(log=log, dimension=dimension), rest
+
+    def places(self) -> list[np.ndarray]:
+        """For each term of each step, its place among the terms that `grouped` gives."""
+        found, start = [], self.count
+        for groups in self.of_terms:
+            found.append(
+                np.where(groups < 0, start + np.cumsum(groups < 0) - 1, groups)
             )
-        return sums, total(rest)
+            start += int((groups < 0).sum())
+        return found
 
 
-def _best(found: Score) -> Score:
-    """Over a leading axis of alternatives, which share the terms that are left."""
-    return Score(found.log[0], found.squares.min(axis=0), found.truncated.any())
+def over_alternatives(found: Score, mixed: bool) -> Score:
+    """The sum over a leading axis."""
+    log, dimension = lowest(found.log, found.dimension, mixed)
+    squares, truncated = found.squares.min(axis=0), found.truncated.any()
+    return Score(log_total(log, axis=0), dimension, squares, truncated)
 
 
-def summed(grouping: Grouping, run: Run) -> Score:
+def summed(grouping: Grouping, run: Run) -> list[Score]:
     """Σ over the values of the discrete draws."""
     tables, new = grouping.alternatives()
 
-    def one(choices: list[Array]) -> tuple[Array, Score]:
+    def one(choices: list[Array]) -> tuple[Score, list[Score]]:
         values = run.values.rolled(choices=dict(zip(tables, choices, strict=True)))
         return grouping.grouped(
             scores(grouping.plan, Run(values, run.data, run.effort))
         )
 
     sums, rest = jax.vmap(one)([jnp.asarray(table) for table in tables.values()])
-    rest = _best(rest)
-    sums = sums if new.all() else where(new, sums, -jnp.inf)
-    return rest._replace(log=rest.log + log_total(sums, axis=0).sum())
+    if not new.all():
+        sums = sums._replace(log=where(new, sums.log, -jnp.inf))
+    return [over_alternatives(sums, grouping.plan.is_mixed), *take(rest, 0)]
 
 
 def _lattice(grouping: Grouping, key: PRNGKeyArray, index: Count) -> dict[Node, Array]:
@@ -203,42 +206,36 @@ def _lattice(grouping: Grouping, key: PRNGKeyArray, index: Count) -> dict[Node, 
     return found
 
 
-def averaged(plan: Plan, grouping: Grouping | None, run: Run) -> Score:
+def averaged(plan: Plan, grouping: Grouping | None, run: Run) -> list[Score]:
     """An unbiased estimate. With no grouping, missing values are drawn as well."""
     key, draws, limit, reversible = run.effort
     shift_key, key = jr.split(key)
+    mixed = plan.is_mixed or grouping is None
 
-    def one(index: Count) -> tuple[Array, Score]:
+    def one(index: Count) -> tuple[Score, list[Score]]:
         dice_key, inner_key = jr.split(jr.fold_in(key, index))
         noise = {} if grouping is None else _lattice(grouping, shift_key, index)
         values = run.values.rolled(key=dice_key, noise=noise)
-        found = scores(plan, Run(values, run.data, Effort(inner_key), grouping is None))
-        if grouping is not None:
-            return grouping.grouped(found)
-        whole = total(found)
-        return whole.log[None], whole._replace(log=jnp.zeros(()))
+        values.filling = grouping is None
+        found = scores(plan, Run(values, run.data, Effort(inner_key)))
+        return (total(found), []) if grouping is None else grouping.grouped(found)
 
-    def add(batch: Count, state: tuple[Array, Score]) -> tuple[Array, Score]:
+    def add(batch: Count, state: tuple[Score, list]) -> tuple[Score, list]:
         sums, rest = jax.vmap(one)(batch * BATCH + jnp.arange(BATCH))
-        rest = _best(rest)
-        squares = jnp.minimum(rest.squares, state[1].squares)
-        return log_total(jnp.vstack([state[0], sums]), axis=0), rest._replace(
-            squares=squares
-        )
+        both = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), sums, state[0])
+        return over_alternatives(both, mixed), take(rest, 0)
 
-    sums, rest = jax.eval_shape(one, 0)
-    blank = Score(
-        jnp.zeros(()), jnp.full(rest.squares.shape, jnp.inf, float), jnp.array(False)
-    )
+    sums, rest = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, 0))
+    blank = sums._replace(log=sums.log - jnp.inf, squares=sums.squares + jnp.inf)
     batches = jnp.array(1) if draws is None else -(-draws // BATCH)
-    state = jnp.full(sums.shape, -jnp.inf, float), blank
-    sums, rest = repeat(batches, -(-limit // BATCH) if reversible else None, add, state)
-    return rest._replace(log=rest.log + (sums - jnp.log(batches * BATCH)).sum())
+    most = -(-limit // BATCH) if reversible else None
+    sums, rest = repeat(batches, most, add, (blank, rest))
+    return [sums._replace(log=sums.log - jnp.log(batches * BATCH)), *rest]
 
 
-def plainly(plan: Plan, sums: Grouping | None, run: Run) -> Score:
-    """The total, for a plan whose hidden draws are provided for, or are few choices."""
-    return total(scores(plan, run)) if sums is None else summed(sums, run)
+def plainly(plan: Plan, sums: Grouping | None, run: Run) -> list[Score]:
+    """The terms of a plan whose hidden draws are provided for, or are few choices."""
+    return scores(plan, run) if sums is None else summed(sums, run)
 
 
 def noise_shapes(plan: Plan) -> list[tuple[Node, tuple[int, ...], np.ndarray]]:

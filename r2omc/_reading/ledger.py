@@ -19,6 +19,7 @@ from .dependence import (
     OPEN,
     SPENT,
     THETA,
+    VARYING,
     draws_of,
     flags_of,
     open_flags,
@@ -161,16 +162,17 @@ class Ledger:
                     raise Stop(draw, draw.params["reason"], draw.params["remedy"])
                 if draw.params["family"].event and node is draw and not mask.all():
                     raise spent_twice(draw)
-                flags |= CHOSEN if is_discrete(draw) else LATENT
+                flags |= CHOSEN if is_discrete(draw) else LATENT | VARYING
             self._mark(node, mask, flags)
 
     def route(self, output: Output, walk: Walk | None = None) -> Route:
         """The route of some outputs, if its draws are free to account for them."""
-        route = (walk or self.walk())(Query(output.part))
+        route = (walk or self.walk())(Query(output.part, above=output.flags))
         maker = self.links.maker.get(output.part.var)
-        if output.flags & (THETA | LATENT) and route.kind is not Kind.CONTINUOUS:
+        if output.flags & (THETA | LATENT) and not route.kind.is_continuous:
             reason = "a loop's discrete values are moved by θ or by a hidden draw"
             raise Stop(maker, reason, ADD_NOISE)
+        route.require_fixed_masses()
         _draws_at(route.sites)
         self._earlier(route, maker)
         return route
@@ -205,17 +207,17 @@ class Ledger:
         chain, link = [route], term
         while link is not None:
             chain, link = [*chain, link.route], link.earlier
-        if sum(x.kind in (Kind.CONTINUOUS, Kind.MIXED) for x in chain) > 1:
+        if sum(Kind.DENSITY in x.kind for x in chain) > 1:
             raise spent_twice(node)
         return term
 
     def learn(self, output: Output, route: Route, extra: int = 0) -> int:
         """Note what a route determines, and return the flags of what it reads."""
         flags = self.flags(*route.reads) | output.flags
-        for part, above in route.learned:
-            found = np.full(len(part.index), FED | extra | output.flags)
-            for operand in above:
-                found |= self.facts.read(operand)
+        found = np.full(len(output.at), FED | extra | output.flags)
+        for part, operands in route.learned:
+            for operand in operands:
+                found = found | self.facts.read(operand)
             self.facts.learn(part, found)
         return flags
 

@@ -17,16 +17,18 @@ from .dependence import (
     OPEN,
     PAST,
     THETA,
+    VARYING,
     Groups,
     is_real,
     union,
 )
-from .events import Score, both
+from .events import both
 from .filters import SIZES, Filter, Forward, Kalman, Particles, Pass, Recursion
 from .integration import Grouping
 from .ledger import Ledger, Output, choices_of
 from .planner import Delivery, plan
 from .routes import ADD_NOISE, Route, Split, Stop
+from .scoring import Score
 from .states import carried_values, possible_values
 from .steps import (
     Data,
@@ -43,6 +45,9 @@ from .values import carried, thirds
 
 MOST_ALTERNATIVES = 256  # Of the choices in one group, or in one step with its state.
 _KALMAN_SIZE = 64  # Above this many elements of state, a step costs more than sampling.
+_INHERITED = (
+    THETA | HIDDEN | VARYING
+)  # The flags that a loop's body takes from outside.
 
 
 def is_random(step: Step) -> bool:
@@ -87,6 +92,20 @@ class Loop(Step):
         width = self.table.shape[1]
         return width * SIZES[1] if isinstance(self.filter, Particles) else width
 
+    @property
+    def has_density(self) -> bool:
+        steps = self.filter.plan.steps
+        return isinstance(self.filter, Kalman) or any(x.has_density for x in steps)
+
+    @property
+    def may_fall_short(self) -> bool:
+        inner = any(step.may_fall_short for step in self.filter.plan.steps)
+        return super().may_fall_short or inner
+
+    @property
+    def terms(self) -> np.ndarray:
+        return np.zeros(len(self.at), int)
+
     def run(self, run: Run) -> Score:
         constants, start, scanned = thirds(
             self.node, [run.values[x] for x in self.node.inputs]
@@ -98,7 +117,14 @@ class Loop(Step):
         shape = self.table.shape
         data = Data._make(x if isinstance(x, bool) else x.reshape(shape) for x in data)
         reverse = self.node.params["reverse"]
-        loop = Pass(constants, carried(self.node, start), scanned, data, reverse)
+        loop = Pass(
+            constants,
+            carried(self.node, start),
+            scanned,
+            data,
+            reverse,
+            run.values.unknown,
+        )
         found, last = self.filter.run(loop, run.effort)
         for var, value in zip(self.known, last, strict=False):
             run.values.learn(Part.whole(var), value)
@@ -142,7 +168,7 @@ def _layout(node: Node, deliveries: list[Delivery], flags: list[int]) -> tuple:
     for position, table in tables.items():
         seen = np.flatnonzero((table.reshape(length, -1) >= 0).any(axis=0))
         part, at = Part(body.outputs[position], seen), width + np.arange(len(seen))
-        outputs.append(Output(part, at, taints[position] & (THETA | HIDDEN)))
+        outputs.append(Output(part, at, taints[position] & _INHERITED))
         columns.append(table.reshape(length, -1)[:, seen])
         width += len(seen)
     return outputs, np.hstack(columns)
@@ -162,7 +188,7 @@ class _Body:
         self.carry = self.graph.outputs[: self.node.params["num_carry"]]
 
     def _first_flags(self) -> list:
-        flags = [self.outer.facts[var] & (THETA | HIDDEN) for var in self.node.inputs]
+        flags = [self.outer.facts[var] & _INHERITED for var in self.node.inputs]
         constants, start, scanned = thirds(self.node, flags)
         return [*constants, *start, *(np.bitwise_or.reduce(x, axis=0) for x in scanned)]
 

@@ -10,11 +10,22 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._program.graph import Node
-from .dependence import FED, HIDDEN, JOINT, LATENT, OPEN, PAST, SPENT, THETA, is_real
+from .dependence import (
+    FED,
+    HIDDEN,
+    JOINT,
+    LATENT,
+    OPEN,
+    PAST,
+    SPENT,
+    THETA,
+    WHOLE_VALUED,
+    is_real,
+)
 from .ledger import Ledger, Output, choices_of
 from .normal import Block
 from .polar import Polar, products
-from .routes import Blocked, Kind, Route, Split, Stop
+from .routes import Blocked, Route, Split, Stop
 from .steps import Given, Match, Plan
 from .sweep import Part, sources
 from .walk import Repeated, Walk
@@ -23,7 +34,6 @@ Delivery = tuple[Output, Route]
 ReadLoop = Callable[[Ledger, Node, list[Delivery]], None]
 
 _DEPTH = 6  # Meetings of draws that one output's route may pass.
-_WHOLE_VALUED = ("round", "floor", "ceil", "sign")
 
 
 @dataclass
@@ -89,7 +99,7 @@ class _Planner:
             return ledger.take(Given(output.at))
         origin = self._behind(output.part)[-1]
         maker, flags = ledger.links.maker.get(origin.var), ledger.flags(output.part)
-        whole = not is_real(origin.var) or (maker and maker.kind in _WHOLE_VALUED)
+        whole = not is_real(origin.var) or (maker and maker.kind in WHOLE_VALUED)
         moving = flags & (THETA | LATENT | (FED | PAST) * ledger.options.gaps)
         if output.flags & (THETA | LATENT) or (moving and not whole):
             reason = "an output that depends on θ has no draw of its own"
@@ -197,7 +207,8 @@ class _Planner:
                 block.flags |= ledger.learn(output, route, JOINT)
             ledger.take(block)
 
-        affordable = block.cost <= ledger.options.dense
+        # Hiding would then leave a recursion in the hidden draws, which can explode.
+        affordable = block.cost <= ledger.options.dense or not block.has_own_noise
         return affordable and self._adopt(change, [output for output, _ in found])
 
     def covariates(self) -> bool:
@@ -216,7 +227,7 @@ class _Planner:
             ledger.spend(ledger.open_draws(*(output.part for output, _ in found)))
             for output, parts in found:
                 for part in parts:
-                    ledger.facts.learn(part, np.full(len(part.index), JOINT))
+                    ledger.facts.learn(part, np.full(len(part.index), FED | JOINT))
                 ledger.take(Given(output.at, tuple(parts)))
 
         self._each(attempt)
@@ -302,7 +313,7 @@ def _best_hiding(
     """
     try:
         route = ledger.route(output)
-        return (route.kind is not Kind.CONTINUOUS, route.bounded, route.stacked), []
+        return (not route.kind.is_continuous, route.bounded, route.stacked), []
     except Blocked as blocked:
         found, failure = [], blocked
         for option in blocked.options if depth else []:

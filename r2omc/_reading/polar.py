@@ -14,9 +14,10 @@ import numpy as np
 from .._numerics.selecting import where
 from .._program.graph import Var
 from .dependence import OPEN, Groups, union
-from .events import Event, Score, both, jointly, score
-from .routes import Kind, Query, Route
+from .events import Event, both, jointly
+from .routes import Query, Route
 from .rules.folding import wrapped
+from .scoring import Score, score
 from .steps import (
     STACKED,
     Run,
@@ -123,7 +124,7 @@ class Polar(Step):
             return None
         radius = walk(Query(lengths, known=False))
         angle = wrapped(walk, Query(angles, known=False))
-        if radius.kind is not Kind.CONTINUOUS or radius.stacked or angle is None:
+        if not radius.kind.is_continuous or radius.stacked or angle is None:
             return None
         xs, ys = (
             np.array([pair[k] for pair in pairs.values()]) for k in ("cos", "sin")
@@ -137,6 +138,16 @@ class Polar(Step):
     @property
     def footprint(self) -> int:
         return len(self.at) * STACKED
+
+    @property
+    def may_fall_short(self) -> bool:
+        return True
+
+    @property
+    def terms(self) -> np.ndarray:
+        found = np.empty(len(self.at), int)
+        found[self.xs] = found[self.ys] = np.arange(len(self.xs))
+        return found
 
     def run(self, run: Run) -> Score:
         data = concatenated([handed_over(run, at, route) for at, route in self.pieces])

@@ -6,21 +6,24 @@ from dataclasses import dataclass, field
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._backend.keys import example_key
 from .._program.graph import Graph, Node
 from .._program.lowering import lower
 from .._status import Likelihood
-from .dependence import FED, HIDDEN, JOINT, THETA, draws_of
-from .events import Score
+from .dependence import FED, HIDDEN, JOINT, THETA, VARYING, draws_of, is_real, union
 from .forms import reformed
 from .integration import BATCH, Grouping, as_noise, averaged, noise_shapes, plainly
+from .layout import Layout
 from .ledger import Ledger, Options, Output, choices_of, is_discrete
 from .loops import MOST_ALTERNATIVES, is_random, read_loop, unfillable
+from .masks import with_masks_as_picks
 from .planner import plan
 from .routes import ADD_NOISE, Stop
+from .scoring import Score, total
 from .steps import Data, Effort, Match, Plan, Run
 from .sweep import Links, Part
 from .values import Dice, Values
@@ -28,6 +31,7 @@ from .values import Dice, Values
 # An average over draws from their own law serves for this many in one group, and is
 # preferred to gradient moves, for its evidence, if there are this many in all.
 _AVERAGED_GROUP, _PREFERRED_GROUP, _PREFERRED_TOTAL = 8, 2, 64
+_SAME = 1e-4  # Relative; XLA may round the same sum differently in two places.
 _SAMPLED = Likelihood.SAMPLED_HIDDEN_DRAWS
 _AVERAGED = Likelihood.AVERAGED_HIDDEN_DRAWS
 
@@ -118,6 +122,23 @@ class Recipe:
         )
         return averages or any(map(is_random, self.plan.steps))
 
+    @property
+    def resamples_or_jumps(self) -> bool:
+        """Whether an estimate makes choices that depend on θ, which its derivative misses."""
+        links, facts = self.plan.links, self.plan.facts
+        drawn = links.graph.nodes if self.filling else self.plan.hidden
+        jumps = any(
+            any(is_discrete(x) for x, _ in draws_of(node) if x.kind == "draw")
+            and any(union(facts[var]) & THETA for var in node.inputs)
+            for node in drawn
+        )
+        return (self.is_estimate and jumps) or any(map(is_random, self.plan.steps))
+
+    @property
+    def may_fall_short(self) -> bool:
+        """Whether, for some data or θ, terms may be left out or unknown values be read."""
+        return any(step.may_fall_short for step in self.plan.steps)
+
     def informative(self, size: int) -> np.ndarray:
         """The outputs whose terms depend on θ."""
         mask = np.zeros(size, bool)
@@ -130,16 +151,41 @@ class Recipe:
         running = frozenset(node for node in self.plan.hidden if node.kind == "loop")
         return Values(self.plan.links, inputs, Dice(running=running)).settle()
 
+    def layout(self, method: Likelihood) -> Layout:
+        """Of the terms that this method gives."""
+        if method == _AVERAGED:
+            return Layout.of(self.plan, None if self.filling else self.groups, True)
+        return Layout.of(self.plan, self.sums, False)
+
+    def simulate(self, values: Values, hidden: Array, key: PRNGKeyArray) -> Array:
+        """One run of the graph, given the hidden draws that are sampled."""
+        graph = self.plan.links.graph
+        loops = frozenset(node for node in graph.nodes if node.kind == "loop")
+        noise, hidden_in = as_noise(self.plan, hidden), self.plan.hidden
+        values = values.rolled(noise=noise, noise_in=hidden_in, key=key, running=loops)
+        return jnp.concatenate([jnp.ravel(values[var]) for var in graph.outputs])
+
     def score(
         self, values: Values, data: Data, effort: Effort, hidden: Array | None = None
     ) -> Score:
         """One observation's log likelihood, given its hidden draws if they are sampled."""
+        return total(self.terms(values, data, effort, hidden))
+
+    def terms(
+        self, values: Values, data: Data, effort: Effort, hidden: Array | None = None
+    ) -> list[Score]:
+        """Its terms: one for each group of hidden draws, and then those of the steps."""
         if hidden is not None:
             values = values.rolled(noise=as_noise(self.plan, hidden))
         elif self.groups or self.filling:
             groups = None if self.filling else self.groups
             return averaged(self.plan, groups, Run(values, data, effort))
         return plainly(self.plan, self.sums, Run(values.rolled(), data, effort))
+
+
+def differ(log: Array, other: Array) -> Array:
+    """Whether two terms that should be the same are not."""
+    return (log != other) & ~(jnp.abs(log - other) <= _SAME * (1 + jnp.abs(log)))
 
 
 def _cost(recipe: Recipe, fused: bool) -> int:
@@ -163,7 +209,10 @@ class _Source:
     found: dict[bool, Recipe | Stop] = field(default_factory=dict)
 
     def _plan(self, graph: Graph, options: Options) -> Recipe:
-        flags = [THETA * (i >= self.num_constants) for i in range(len(graph.inputs))]
+        flags = [
+            (THETA | VARYING * is_real(var)) * (i >= self.num_constants)
+            for i, var in enumerate(graph.inputs)
+        ]
         starts = np.cumsum([0, *(var.size for var in graph.outputs)])
         outputs = [
             Output(Part.whole(var), start + np.arange(var.size))
@@ -177,7 +226,9 @@ class _Source:
         """Try the few ways of reading the graph, until one needs no integration."""
         kinds = {node.kind for node in _all_nodes(self.graph)}
         forms = [False, True][: 1 + bool(kinds & {"loop", "cumsum"})]
-        graphs = {fused: reformed(self.graph, fused) for fused in forms}
+        graphs = {
+            fused: with_masks_as_picks(reformed(self.graph, fused)) for fused in forms
+        }
         switches = [True, False][
             : 1 + bool(kinds & {"select_n", "gather", "dynamic_slice"})
         ]
@@ -214,7 +265,14 @@ class Reading(eqx.Module):
     def recipe(self, gaps: bool) -> Recipe | Stop:
         """`gaps` says whether some of the outputs may be missing."""
         if gaps not in self.source.found:
-            self.source.found[gaps] = self.source.best(gaps)
+            try:
+                self.source.found[gaps] = self.source.best(gaps)
+            except RecursionError:
+                reason = (
+                    "the operations are nested too deeply, as in a long Python loop"
+                )
+                last = self.source.graph.nodes[len(self.source.graph.nodes) // 2]
+                self.source.found[gaps] = Stop(last, reason, "Use jax.lax.scan")
         return self.source.found[gaps]
 
     def inputs(self, parameters: PyTree) -> list:

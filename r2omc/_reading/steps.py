@@ -5,21 +5,25 @@ import functools
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._numerics.selecting import where
+from .._numerics.statistics import finite_or
 from .._program.graph import Node
 from .._status import Likelihood
 from .._types import Count
-from .dependence import FED, HIDDEN, PAST, THETA, Groups
-from .events import Case, Event, Score, Switch, both, choose, jointly, score
-from .routes import Route, Stop, real
+from .dependence import FED, HIDDEN, PAST, THETA, Groups, table_of
+from .events import Case, Event, Switch, both, choose, jointly, negated, slack
+from .routes import Kind, Route, Stop, real
+from .scoring import Score, masked, probability, score
 from .sweep import Links, Part, Sweep, pick
 from .values import Values
 
 STACKED = 16  # About how many cases a wrap or a search for roots holds at once.
+_PADDING = 4  # A table of groups may have this many cells for each term.
 
 
 def _at(values: Any, index: np.ndarray) -> Any:
@@ -33,6 +37,7 @@ class Data(NamedTuple):
         used: False where a value is missing.
         counted: Whether a term that does not depend on θ is part of the evidence.
         log_slope: That of the maps which were undone outside a loop.
+        margin: The rounding error that undoing them may have left.
     """
 
     value: Array
@@ -40,12 +45,18 @@ class Data(NamedTuple):
     counted: Switch = True
     log_slope: Any = 0.0
     possible: Switch = True
+    margin: Any = 0.0
 
     def at(self, index: np.ndarray) -> "Data":
         return Data(*(_at(each, index) for each in self))
 
     def event(self) -> Event:
-        return Event.at(self.value, log_slope=self.log_slope, possible=self.possible)
+        return Event.at(
+            self.value,
+            log_slope=self.log_slope,
+            possible=self.possible,
+            margin=self.margin,
+        )
 
 
 class Effort(NamedTuple):
@@ -59,13 +70,12 @@ class Effort(NamedTuple):
 
 @dataclass
 class Run:
-    """One evaluation of a plan. With `filling`, a missing value is drawn."""
+    """One evaluation of a plan."""
 
     values: Values
     data: Data
     effort: Effort
-    filling: bool = False
-    earlier: dict["Term", tuple[list[Case], Array]] = field(default_factory=dict)
+    earlier: dict["Term", tuple[list[Case], Score]] = field(default_factory=dict)
 
 
 class Step(abc.ABC):
@@ -84,6 +94,26 @@ class Step(abc.ABC):
     def bounded(self) -> bool:
         """Whether its density has edges."""
         return False
+
+    @property
+    def has_density(self) -> bool:
+        """Whether any of its terms can be a density, and not a probability."""
+        return True
+
+    @property
+    def may_fall_short(self) -> bool:
+        """Whether some values make it leave terms out, or read what is not known."""
+        return bool(self.flags & (FED | PAST))
+
+    @property
+    def is_marginal(self) -> bool:
+        """Whether each term is the density of its own outputs, whatever the rest are."""
+        return not self.flags & FED
+
+    @property
+    def terms(self) -> np.ndarray:
+        """For each of its outputs, the term that covers it."""
+        return np.arange(len(self.at))
 
     @abc.abstractmethod
     def run(self, run: Run) -> Score:
@@ -107,26 +137,26 @@ def joined(
 
 def label_route(labels: Sweep, groups: Groups, route: Route, size: int) -> np.ndarray:
     found = joined(labels, groups, route.reads, size)
-    for part, above in route.learned:
-        labels.learn(part, joined(labels, groups, above, size))
+    above = np.zeros(size, int)
+    for part, operands in route.learned:
+        above = groups.join(above, joined(labels, groups, operands, size))
+        labels.learn(part, above)
     return found
+
+
+def by_group(log: Array, groups: np.ndarray, count: int) -> Array:
+    """The sum of each group's terms."""
+    table = table_of(groups, count)
+    if table.size > _PADDING * (len(groups) + count):
+        return jax.ops.segment_sum(log, groups, count)
+    cells = pick(log, np.maximum(table, 0).ravel()).reshape(table.shape)
+    return (cells if (table >= 0).all() else where(table >= 0, cells, 0)).sum(
+        1, log.dtype
+    )
 
 
 def name_of(node: Node) -> str:
     return f"the {node.params['family'].name} draw at {node.line}"
-
-
-def masked(found: Score, used: Switch) -> Score:
-    return Score(
-        choose(used, found.log, 0),
-        choose(used, found.squares, jnp.inf),
-        both(used, found.truncated),
-    )
-
-
-def exact(log: Array) -> Score:
-    """Terms with no residuals."""
-    return Score(log, jnp.full(1, jnp.inf), jnp.zeros(1, bool))
 
 
 @dataclass(eq=False)
@@ -141,7 +171,7 @@ class Term(Step):
 
     def run(self, run: Run) -> Score:
         data, values, size = run.data.at(self.at), run.values, len(self.at)
-        values.used = data.used if run.filling else True
+        values.used = data.used
         cases = self.route.cases(values, data.event())
         if (self.shared or self.earlier) and data.used is not True:
             cases = [
@@ -153,11 +183,12 @@ class Term(Step):
             earlier, before = run.earlier[self.earlier]
             cases = jointly(earlier, cases)
         found = score(cases, size, values)
-        run.earlier[self] = cases, found.log
+        run.earlier[self] = cases, found
         if before is not None:
-            log = where(before > -jnp.inf, found.log - before, -jnp.inf)
-            found = found._replace(log=log, squares=jnp.full(size, jnp.inf))
-        if not self.flags & (THETA | HIDDEN | (FED | PAST) * run.filling):
+            log = where(before.log > -jnp.inf, found.log - before.log, -jnp.inf)
+            dimension = found.dimension - before.dimension
+            found = Score(log, dimension, jnp.full(size, jnp.inf), found.truncated)
+        if not self.flags & (THETA | HIDDEN | (FED | PAST) * values.filling):
             # A covariate is conditioned on, even if the simulator would not draw it.
             return masked(
                 found, both(both(data.used, data.counted), found.log > -jnp.inf)
@@ -176,6 +207,18 @@ class Term(Step):
     @property
     def bounded(self) -> bool:
         return self.route.bounded
+
+    @property
+    def has_density(self) -> bool:
+        return Kind.DENSITY in self.route.kind
+
+    @property
+    def may_fall_short(self) -> bool:
+        return super().may_fall_short or self.route.stacked or not self.is_marginal
+
+    @property
+    def is_marginal(self) -> bool:
+        return super().is_marginal and not (self.earlier or self._row_width())
 
     def _row_width(self) -> int:
         nodes = (site.node for site in self.route.sites if site.node)
@@ -208,8 +251,12 @@ class Match(Step):
 
     def run(self, run: Run) -> Score:
         data = run.data.at(self.at)
-        right = both(data.possible, data.event().holds(real(run.values, self.part)))
-        return exact(choose(data.used, where(right, 0.0, -jnp.inf), 0))
+        right = data.event().holds(real(run.values, self.part))
+        return probability(choose(data.used, where(right, 0.0, -jnp.inf), 0))
+
+    @property
+    def has_density(self) -> bool:
+        return False
 
     def label(self, labels: Sweep, groups: Groups) -> np.ndarray:
         return labels.read(self.part)
@@ -227,10 +274,19 @@ class Given(Step):
     flags: int = 0
 
     def run(self, run: Run) -> Score:
-        run.values.used = True
+        data = run.data.at(self.at)
+        run.values.used = data.used
         for part in self.parts:
-            run.values.observe(part, run.data.at(self.at).value)
-        return exact(jnp.zeros(1))
+            run.values.observe(part, data.value)
+        return probability(jnp.zeros(1))
+
+    @property
+    def has_density(self) -> bool:
+        return False
+
+    @property
+    def terms(self) -> np.ndarray:
+        return np.zeros(len(self.at), int)
 
     def label(self, labels: Sweep, groups: Groups) -> np.ndarray:
         for part in self.parts:
@@ -259,24 +315,40 @@ class Plan:
     facts: Sweep
     first_stop: Stop | None = None
 
+    @property
+    def is_mixed(self) -> bool:
+        """Whether a hidden draw can decide between a point mass and a density."""
+        return any(step.flags & HIDDEN and step.has_density for step in self.steps)
+
     def accounts(self) -> list[tuple[np.ndarray, str]]:
         return [account for step in self.steps for account in step.accounts()]
 
 
 def handed_over(run: Run, at: np.ndarray, route: Route) -> Data:
-    """The data as they are at the end of a route that leads to a loop or a block."""
+    """The data as they are at the end of a route that leads to a loop or a block.
+
+    A value that the route wipes out, as a factor of zero does, counts as missing.
+    """
     data, size = run.data.at(at), len(at)
-    run.values.used = True
-    (case,) = route.cases(run.values, data.event())
+    run.values.used = data.used
+    case, *masses = route.cases(run.values, data.event())
     (event,) = case.events.values()
-    value, log_slope = (
-        jnp.broadcast_to(x, (size,)) for x in (event.low, event.log_slope)
+    used, possible = data.used, both(case.possible, event.possible)
+    for mass in masses:
+        wiped = both(mass.possible, mass.log_weight > -np.inf)
+        used, possible = (
+            both(used, negated(wiped)),
+            both(possible, negated(mass.possible)),
+        )
+    error = (data.margin + slack(data.value)) * jnp.exp(
+        event.log_slope - data.log_slope
     )
-    # Nothing is known of a value that a factor of zero has wiped out.
-    possible = both(both(case.possible, event.possible), ~jnp.asarray(event.certain))
-    return Data(
-        value, data.used, data.counted, log_slope, jnp.broadcast_to(possible, (size,))
+    margin = jax.lax.stop_gradient(finite_or(error, 0))
+    value, log_slope, possible, margin = (
+        jnp.broadcast_to(x, (size,))
+        for x in (event.low, event.log_slope, possible, margin)
     )
+    return Data(value, used, data.counted, log_slope, possible, margin)
 
 
 def concatenated(pieces: list[Data]) -> Data:

@@ -1,5 +1,6 @@
 """Evaluate a graph on demand, while observations overwrite parts of it."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -51,6 +52,12 @@ class Links:
         for node in graph.nodes:
             for var in node.inputs:
                 self.readers[var].append(node)
+
+    @functools.cached_property
+    def in_branches(self) -> set[Node]:
+        """The nodes whose results a switch may leave unused."""
+        switches = (node for node in self.graph.nodes if node.kind == "select_n")
+        return set(self.ancestors(var for node in switches for var in node.inputs[1:]))
 
     def ancestors(
         self, targets: Iterable[Var], stop: Callable[[Var], bool] = lambda _: False

@@ -6,13 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._numerics.selecting import where
 from .._program.graph import Graph, Node, Var
-from .dependence import draws_of, is_real
-from .events import SAFE, Switch
+from .dependence import SMOOTH, draws_of, is_real
+from .events import SAFE, Switch, live_where
 from .sweep import Links, Part, Sweep
+
+# The operations whose derivative can be infinite or NaN.
+_SINGULAR = SMOOTH - {"abs", "add", "add_any", "neg", "sub"}
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,7 @@ class Dice:
 
     Attributes:
         noise: Standard normal values, with the axes of any loops around the draw first.
+        noise_in: The elements of a draw that its noise is for, if the key draws the rest.
         choices: Which of its few values a discrete draw takes.
         key: Draws the rest, if given.
         running: The loops whose draws are hidden, and which are simply run.
@@ -30,6 +35,7 @@ class Dice:
     choices: dict[Node, Array] = field(default_factory=dict)
     key: PRNGKeyArray | None = None
     running: frozenset[Node] = frozenset()
+    noise_in: dict[Node, np.ndarray] = field(default_factory=dict)
 
 
 def thirds(node: Node, items: list) -> tuple[list, list, list]:
@@ -51,14 +57,34 @@ def as_type_of(var: Var, value: Any) -> Array:
     )
 
 
-class Values(Sweep):
-    """`used` marks the elements, of the output being matched, that are not missing."""
+def _cautiously(node: Node, inputs: list) -> list:
+    """Run a node so that an undefined result, which may go unused, has no derivative."""
+    assert node.run is not None
+    (result,) = node.run(*jax.lax.stop_gradient(inputs))
+    sound = jnp.isfinite(result)
+    if node.kind in ("cbrt", "pow", "sqrt"):  # Their slope at zero is infinite.
+        sound &= inputs[0] != 0
+    return node.run(*(live_where(sound, x) for x in inputs))
 
-    def __init__(self, links: Links, inputs: list, dice: Dice | None = None):
+
+class Values(Sweep):
+    """The graph's arrays, some of them overwritten by what the data reveal.
+
+    Attributes:
+        used: The elements, of the output being matched, that are not missing.
+        filling: Whether those that are missing are drawn.
+        unknown: What stands in for a value that the data turn out not to reveal. A
+            likelihood that changes with it is wrong.
+    """
+
+    def __init__(
+        self, links: Links, inputs: list, dice: Dice | None = None, unknown: Any = SAFE
+    ):
         given = dict(zip(links.graph.inputs, inputs, strict=True))
         super().__init__(links, given, self._run, lambda var: var.value)
         self.dice = dice or Dice()
         self.used: Switch = True
+        self.filling, self.unknown = False, unknown
         self.log_weights: dict[Node, Array] = {}
 
     def rolled(self, **changes: Any) -> "Values":
@@ -66,6 +92,12 @@ class Values(Sweep):
         twin = self.copy()
         twin.compute, twin.dice = twin._run, replace(self.dice, **changes)
         twin.log_weights = dict(self.log_weights)
+        return twin
+
+    def supposing(self, unknown: Any) -> "Values":
+        """A copy with another stand-in for what is not known."""
+        twin = self.rolled()
+        twin.unknown = unknown
         return twin
 
     def settle(self) -> "Values":
@@ -79,10 +111,12 @@ class Values(Sweep):
         return self
 
     def observe(self, part: Part, value: Array) -> None:
-        value = as_type_of(part.var, jnp.broadcast_to(value, part.index.shape))
         if self.used is not True:
-            value = where(self.used, value, self.read(part))
-        self.learn(part, value)
+            otherwise = self.read(part) if self.filling else self.unknown
+            value = where(self.used, value, otherwise)
+        self.learn(
+            part, as_type_of(part.var, jnp.broadcast_to(value, part.index.shape))
+        )
 
     def _key(self, node: Node) -> PRNGKeyArray | None:
         key = self.dice.key
@@ -90,7 +124,9 @@ class Values(Sweep):
 
     def _run(self, node: Node, inputs: list) -> list:
         if node.run is not None:
-            return node.run(*inputs)
+            optional = node.kind in _SINGULAR and node in self.links.in_branches
+            optional = optional and is_real(node.outputs[0])
+            return _cautiously(node, inputs) if optional else node.run(*inputs)
         if node.kind == "draw":
             return [self._draw(node, inputs)]
         if node.kind == "loop" and (node in self.dice.running or not draws_of(node)):
@@ -105,6 +141,9 @@ class Values(Sweep):
             value, self.log_weights[node] = family.from_normal(
                 self.dice.noise[node], *params
             )
+            if not np.all(given := self.dice.noise_in.get(node, True)):
+                fresh = family.sample(self._key(node), var.shape, *params)
+                value = where(np.reshape(given, var.shape), value, fresh)
         elif (key := self._key(node)) is not None:
             value = family.sample(key, var.shape, *params)
         else:

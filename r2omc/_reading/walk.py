@@ -1,19 +1,43 @@
 """Go back from an output, one rule at a time, to the draws that account for it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
 
+import jax.numpy as jnp
 import numpy as np
 
+from .._program import families
 from .._program.graph import ELEMENTWISE, Node, Var
-from .dependence import CURVED, LATENT, OPEN, THETA, draws_of, union
-from .events import Case, Event, Site
-from .routes import ADD_NOISE, Blocked, Kind, Query, Route, Split, Stop
+from .dependence import (
+    CURVED,
+    HIDDEN,
+    LATENT,
+    OPEN,
+    THETA,
+    can_vanish,
+    draws_of,
+    union,
+)
+from .events import Case, Event, Site, Switch, both, choose
+from .routes import (
+    ADD_NOISE,
+    Blocked,
+    Kind,
+    Movement,
+    Query,
+    Route,
+    Split,
+    Stop,
+    real,
+)
 from .sweep import Links, Part, Sweep, sources
+from .values import Values
 
-Rule = Callable[["Walk", Node, Query], Route]
+# A rule with one open operand yields the query about it once, and is sent its route.
+Passage = Generator[Query, Route, Route]
+Rule = Callable[["Walk", Node, Query], Route | Passage]
 
+_MOST_CASES = 256  # Each is traced on its own, and they can double with each operation.
 _ON_THE_WHOLE_LINE = ("normal", "Student t", "cauchy", "laplace", "logistic", "gumbel")
 
 
@@ -64,28 +88,49 @@ class Walk:
         kept = sorted(random, key=lambda i: (sizes[i], -i))
         return Blocked(node, [[parts[i] for i in random if i != k] for k in kept])
 
-    def require_fixed(self, node: Node, *parts: Part) -> None:
-        """A point mass that moves has no density to compare between parameters."""
-        if self.flags(*parts) & (THETA | LATENT):
-            raise Stop(
-                node,
-                "a point mass lies at a value that depends on θ or on a hidden draw",
-                "Use a fixed limit, or add noise to the result",
-            )
+    def movement(self, node: Node, *parts: Part) -> tuple[Movement, ...]:
+        """For a route's `moved`, where these operands place its point masses."""
+        return (Movement(node, self.flags(*parts)),)
 
     def __call__(self, query: Query) -> Route:
-        route = self._back(query)
+        """A rule that yields its query waits on a list, so a long chain needs no stack."""
+        waiting: list[tuple[Query, Generator]] = []
+        while True:
+            query = replace(query, above=query.above | self.flags(*query.undone))
+            if isinstance(found := self._back(query), Route):
+                break
+            try:
+                waiting.append((query, found))
+                query = next(found)
+            except StopIteration as stop:
+                found = stop.value
+                waiting.pop()
+                break
+        route = self._finished(query, found)
+        for query, rule in reversed(waiting):
+            try:
+                rule.send(route)
+            except StopIteration as stop:
+                route = self._finished(query, stop.value)
+        return route
+
+    def _finished(self, query: Query, route: Route) -> Route:
+        if route.width > _MOST_CASES:
+            reason = "there are too many ways for switches and folds to give this value"
+            raise Stop(self.links.maker.get(query.part.var), reason, ADD_NOISE)
         if not query.known:
             return route
 
-        def cases(values: Any, event: Event) -> list[Case]:
-            values.observe(query.part, event.low)
-            return route.cases(values, event)
+        def observe(values: Values, event: Event) -> tuple[Event, list[Case]]:
+            whole = route.kind.is_whole
+            values.observe(query.part, jnp.round(event.low) if whole else event.low)
+            return event, []
 
-        learned = (query.part, query.above), *route.learned
-        return route.but(cases=cases, learned=learned)
+        return route.after(
+            observe, learned=((query.part, query.undone), *route.learned)
+        )
 
-    def _back(self, query: Query) -> Route:
+    def _back(self, query: Query) -> Route | Passage:
         part, node = query.part, self.links.maker.get(query.part.var)
         if part.var in self.ends and query.known:
             return _handover(part)
@@ -99,7 +144,7 @@ class Walk:
             which, index = (x[part.index] for x in moved[node.outputs.index(part.var)])
             if (which != which[0]).any():
                 raise Split(which)
-            return self(query.to(Part(node.inputs[which[0]], index)))
+            return passing(query.to(Part(node.inputs[which[0]], index)))
         if node.kind == "draw":
             return self._draw(node, query)
         if node.kind == "opaque":
@@ -133,7 +178,7 @@ class Walk:
             width = node.outputs[0].shape[-1]
             rows = np.repeat(index[::width] // width, width)[: len(index)]
             whole = (index == rows * width + np.arange(len(index)) % width).all()
-            moving = self.flags(*query.above) & (THETA | LATENT)
+            moving = query.above & (THETA | LATENT)
             if not (whole and len(index) % width == 0 and query.known) or moving:
                 reason = f"only part or a function of a {family.name} draw is returned"
                 raise Stop(node, reason, "Return the whole draw as it is")
@@ -142,14 +187,55 @@ class Walk:
                 node, f"the tails of a {family.name} draw are unknown", ADD_NOISE
             )
         site = Site.of(node, index)
-        return Route(
-            lambda _, event: [Case({site: event})],
-            Kind.WHOLE if family.discrete else Kind.CONTINUOUS,
+
+        def end(_: Values, event: Event) -> list[Case]:
+            return [
+                Case({site: event.on_whole_numbers() if family.discrete else event})
+            ]
+
+        route = Route(
+            end,
+            Kind.COUNT if family.discrete else Kind.DENSITY,
             (site,),
             tuple(reads),
             lossless=query.known,
             bounded=not family.discrete and family.name not in _ON_THE_WHOLE_LINE,
         )
+        return self._gamma(route, query, *reads) if family is families.GAMMA else route
+
+    def _gamma(self, route: Route, query: Query, shape: Part) -> Route:
+        """A gamma of shape zero is the sum of no amounts."""
+        chance = can_vanish(self.links, shape.var) and self.is_chance(query, shape)
+
+        def undo(values: Values, event: Event) -> tuple[Event, list[Case]]:
+            return event, [
+                point_mass(event.holds(0.0), real(values, shape) == 0, chance)
+            ]
+
+        return route.after(undo)
+
+    def is_chance(self, query: Query, switch: Part) -> bool:
+        """Whether a point mass that this switch turns on is always there for the datum.
+
+        It is where the switch differs between the values of θ, or of the hidden draws,
+        that are compared, and the mass stays in its place.
+        """
+        return query.is_anchored and bool(self.flags(switch) & (THETA | HIDDEN))
+
+
+def point_mass(hit: Switch, on: Switch, chance: bool) -> Case:
+    """A constant that is the datum where `hit`, and is the result where `on`.
+
+    If that is left to `chance`, it outranks a density even where it is not on.
+    """
+    if chance:
+        return Case(possible=hit, log_weight=choose(on, 0.0, -jnp.inf))
+    return Case(possible=both(hit, on))
+
+
+def passing(query: Query) -> Passage:
+    """The rule of an operation that changes no value."""
+    return (yield query)
 
 
 def irreversible(node: Node) -> Stop:
@@ -161,7 +247,7 @@ def _handover(part: Part) -> Route:
     site = Site.of(None, part.index)
     return Route(
         lambda _, event: [Case({site: event})],
-        Kind.CONTINUOUS,
+        Kind.DENSITY,
         lossless=True,
         handover=part,
     )

@@ -10,18 +10,21 @@ import jax.random as jr
 from jaxtyping import Array, PRNGKeyArray
 
 from .._errors import check_count
+from .._likelihood.blind_spots import has_blind_spots, log_level
 from .._likelihood.misfit import is_misfit
-from .._numerics.selecting import take, where
+from .._likelihood.own_draws import failing_line
+from .._likelihood.trial import RUNS, Findings, paired, try_pairs
+from .._numerics.selecting import select, take, where
 from .._numerics.statistics import finite_or
 from .._problem.problem import Problem
 from .._problem.stages import Regions, Report
-from .._reading.events import Score
 from .._reading.filters import SIZES
 from .._reading.integration import BATCH
 from .._reading.reading import Recipe
 from .._reading.routes import Stop
+from .._reading.scoring import Score
 from .._reading.steps import Data, Effort
-from .._status import Doubt, Likelihood, doubt_if
+from .._status import Doubt, Likelihood, as_text, doubt_if
 from .._types import Count, Flag, Hidden, Position, Positions, Scalar, checks_arguments
 from .base import AbstractTemperedWeighter, Estimate
 
@@ -32,6 +35,7 @@ _AIMED = {_FILTER: 1.2, _AVERAGE: 0.3}
 _ENOUGH, _TOO_NOISY = 2.0, 3.0  # In multiples of the aim; and in itself.
 _WILDEST = 5  # A gap between two estimates counts for no more than this.
 _ROUNDED_UP = 1.5  # A filter's next size is taken if it is within this factor.
+_GROWTH = 4  # Of the draws, from one search for blind spots to the next.
 _TRUNCATED = 0.1  # The share of positions at which a sum over roots may fall short.
 
 
@@ -68,7 +72,7 @@ class TracedLikelihood(AbstractTemperedWeighter):
         return dataclasses.replace(self, _tuning=_Tuning(draws, recipe, method))
 
     def retunes(self) -> bool:
-        return self._tuning.method in _AIMED
+        return self._tuning.method.is_estimate
 
     def can_reweight(self) -> bool:
         return False
@@ -137,55 +141,99 @@ class TracedLikelihood(AbstractTemperedWeighter):
         )
         return jnp.maximum(draws.astype(jnp.int32), tuning.draws)
 
+    def _effort(self, key: PRNGKeyArray, draws: Count) -> Effort:
+        return Effort(key, draws, self.max_draws or _MOST_DRAWS)
+
+    def _examine(
+        self, problem: Problem, pairs: Array, round: Count, key: PRNGKeyArray
+    ) -> tuple[Findings, Count, Flag]:
+        """Try an estimate at the pairs, and then with ever more draws across the prior.
+
+        Also returns the draws at which it has no blind spots, and whether it still has.
+        """
+        tuning, model = self._tuning, problem.model
+        most = self.max_draws or _MOST_DRAWS
+        probes = jnp.stack([model.prior_draws[-len(pairs) :]] * 2, axis=1)
+
+        @jax.jit  # So that the shapes and the loop share one trace.
+        def attempt(pairs: Array, draws: Count, turn: Count) -> Findings:
+            effort = self._effort(jr.fold_in(key, turn), draws)
+            return try_pairs(problem, tuning.recipe, tuning.method, pairs, effort)
+
+        def step(state: tuple) -> tuple:
+            turn, at_pairs, draws, _ = state
+            draws = where(turn > 1, jnp.minimum(_GROWTH * draws, most), draws)
+            found = attempt(where(turn == 0, pairs, probes), draws, turn)
+            at_pairs = select(turn == 0, found, at_pairs)
+            level = log_level(model, pairs[:, 0], at_pairs)
+            blind = (turn > 0) & has_blind_spots(model, probes[:, 0], found, level)
+            return turn + 1, at_pairs, draws, blind
+
+        def unfinished(state: tuple) -> Flag:
+            turn, _, draws, blind = state
+            return (round > 0) & ((turn < 2) | (blind & (draws < most)))
+
+        turn = jnp.zeros((), jnp.int32)
+        blank = jax.tree.map(
+            jnp.zeros_like, attempt.eval_shape(pairs, tuning.draws, turn)
+        )
+        state = turn, blank, tuning.draws, jnp.array(False)
+        return jax.lax.while_loop(unfinished, step, state)[1:]
+
+    def _verdict(self, problem: Problem, pairs: Array, found: Findings) -> Report:
+        """On the fit, and on whether the likelihood is the simulator's."""
+        tuning = self._tuning
+        total, worst, count = found.squares.T
+        misfit = is_misfit(
+            total.mean(), jnp.sqrt(worst.min()), count.mean(), problem.model.dim
+        )
+        # Sampled draws were not fitted to the data here.
+        misfit &= count.any() & (not self.hidden_size(problem))
+        short = found.short.mean() > _TRUNCATED
+        names = tuning.recipe.layout(tuning.method).names
+        line = failing_line(found.tally, pairs[:, 1] - pairs[:, 0])
+        wrong = (line >= 0) | found.changes_dimension
+        return Report(
+            doubts=doubt_if(misfit, Doubt.MISSPECIFIED)
+            | doubt_if(short, Doubt.TRUNCATED_SUM)
+            | doubt_if(wrong, Doubt.WRONG_DENSITY),
+            exact=~(short | wrong),
+            likelihood=tuning.method,
+            evaluations=RUNS * len(pairs) * problem.num_observations,
+            suspect=jnp.asarray([*map(as_text, names), as_text()])[line],
+        )
+
     def review(
         self, problem: Problem, positions: Positions, round: Count, key: PRNGKeyArray
     ) -> tuple["TracedLikelihood", Flag, Report]:
-        tuning, count = self._tuning, len(positions)
-        report = Report(exact=True, likelihood=tuning.method)
-        if self.hidden_size(problem):
-            return self, round == 0, report
-
-        # Two estimates at each position show how noisy they are.
-        positions = jnp.tile(positions, (1 + self.retunes(), 1))
-        found = problem.model.execution.map(
-            lambda item, weighter, problem: weighter._scores(problem, *item),
-            (positions, jr.split(key, len(positions))),
-            *(self, problem),
-            footprint=self.footprint(problem, None),
-        )
-        squares = found.squares.reshape(len(positions), -1)
-        known = squares < jnp.inf
-        squares = where(known, squares, 0)
-        misfit = is_misfit(
-            squares.sum(axis=1).mean(),
-            jnp.sqrt(squares.max(axis=1).min()),
-            known.sum(axis=1).mean(),
-            problem.model.dim,
-        )
-        short = found.truncated.any(axis=1).mean() > _TRUNCATED
-        doubts = doubt_if(misfit & known.any(), Doubt.MISSPECIFIED)
-        doubts |= doubt_if(short, Doubt.TRUNCATED_SUM)
-        report = dataclasses.replace(report, doubts=doubts, exact=~short)
+        tuning = self._tuning
+        pairs = paired(problem, positions, repeat=self.retunes())
         if not self.retunes():
-            return self, round == 0, report
+            effort = self._effort(key, tuning.draws)
+            found = try_pairs(problem, tuning.recipe, tuning.method, pairs, effort)
+            return self, round == 0, self._verdict(problem, pairs, found)
 
-        first, second = found.log.sum(axis=1).reshape(2, count)
+        found, seeing, blind = self._examine(problem, pairs, round, key)
+        report, (first, second) = self._verdict(problem, pairs, found), found.log.T
         gaps = where(first == second, 0, jnp.fmin(jnp.abs(first - second), _WILDEST))
-        variance = (
-            gaps.mean() ** 2 * math.pi / 4
-        )  # As for normal gaps; outliers count less.
+        # As for normal gaps; outliers count less.
+        variance = gaps.mean() ** 2 * math.pi / 4
         noisy = (round > 0) & (variance > _ENOUGH * _AIMED[tuning.method])
         draws = where(noisy, self._enough_draws(variance), tuning.draws)
+        draws = where(blind, draws, jnp.maximum(draws, seeing))
         doubt = (
             Doubt.DEGENERATE_FILTER
             if tuning.method == _FILTER
             else Doubt.NOISY_LIKELIHOOD
         )
+        doubts = doubt_if(variance > _TOO_NOISY, doubt) | doubt_if(
+            blind, Doubt.BLIND_SPOTS
+        )
         report = dataclasses.replace(
             report,
-            doubts=doubts | doubt_if(variance > _TOO_NOISY, doubt),
-            exact=report.exact & (variance <= _TOO_NOISY),
-            evaluations=len(positions) * tuning.draws * problem.num_observations,
+            doubts=report.doubts | doubts,
+            exact=report.exact & (doubts == 0),
+            evaluations=report.evaluations * tuning.draws,
             simulations=tuning.draws,
         )
         return self._tuned(draws=draws), (round == 0) | (draws > tuning.draws), report

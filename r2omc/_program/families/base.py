@@ -139,6 +139,10 @@ class Family(abc.ABC):
     def _from_normal(self, u: Array, *params: Array) -> Mapped:
         raise NotImplementedError(f"The {self.name} is discrete.")
 
+    def saturated(self, x: Array, *params: Array) -> Array | None:
+        """For a count with a deviance: its log probability at the mean that fits it best."""
+        return None
+
     def choices(self, *params: Var) -> int | None:
         """K, if the values are known to lie in `offset` + 0, ..., K - 1."""
         return None

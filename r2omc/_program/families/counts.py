@@ -1,4 +1,8 @@
-"""Discrete families."""
+"""Discrete families.
+
+After its probability p, a family may be given `logs`: log p and log(1 - p), or the log of
+its rate. They keep the tails that rounding has taken from the parameter itself.
+"""
 
 # Each family names its parameters, where the base class takes any number.
 # pyright: reportIncompatibleMethodOverride=false
@@ -40,30 +44,51 @@ def _positive(x: Array) -> Array:
     return jnp.where(x > 0, x, 1)
 
 
+def _above_zero(x: Array) -> Array:
+    return jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.5)
+
+
+def _both_logs(p: Array, *logs: Array) -> Pair:
+    return (logs[0], logs[1]) if logs else (_log(p), _log_complement(p))
+
+
+def _chance(valid: Array, otherwise: ArrayLike, p: Array, *logs: Array) -> list[Array]:
+    """A probability and any logs of it, with another in its place where it is not valid."""
+    other = jnp.asarray(otherwise, p.dtype)
+    others = other, *(_both_logs(other) if logs else ())
+    return [jnp.where(valid, *pair) for pair in zip((p, *logs), others, strict=True)]
+
+
 class Bernoulli(Family):
-    """As `uniform < p`, so that a `p` outside [0, 1] acts as the nearer end."""
+    """As `uniform < p`: a `p` outside [0, 1] acts as the nearer end, and NaN as zero."""
 
     name = "Bernoulli"
     discrete = True
 
-    def _checked(self, p: Array) -> Checked:
+    def _checked(self, p: Array, *logs: Array) -> Checked:
         inside = (p >= 0) & (p <= 1)
-        return ~jnp.isnan(p), [jnp.where(inside, p, p > 1)]
+        ends = [p > 1, *(jnp.where(x, 0, -jnp.inf) for x in (p > 1, ~(p > 1)))]
+        return True, [
+            jnp.where(inside, *x) for x in zip((p, *logs), ends, strict=False)
+        ]
 
-    def _support(self, p: Array) -> Support:
+    def _support(self, *p: Array) -> Support:
         return 0.0, 0.0, 1.0
 
-    def _log_prob(self, x: Array, p: Array) -> Array:
-        return jnp.where(x > 0, _log(p), _log_complement(p))
+    def _log_prob(self, x: Array, *p: Array) -> Array:
+        return jnp.where(x > 0, *_both_logs(*p))
 
-    def _log_tails(self, x: Array, p: Array) -> Pair:
-        return _log_complement(p), _log(p)
+    def _log_tails(self, x: Array, *p: Array) -> Pair:
+        log_p, log_q = _both_logs(*p)
+        return log_q, log_p
 
-    def sample(self, key: PRNGKeyArray, shape: Shape, p: ArrayLike) -> Array:
+    def sample(
+        self, key: PRNGKeyArray, shape: Shape, p: ArrayLike, *_: ArrayLike
+    ) -> Array:
         (p,) = floats(p)
         return (jr.uniform(key, shape, p.dtype) < p).astype(p.dtype)
 
-    def choices(self, p: Var) -> int | None:
+    def choices(self, *p: Var) -> int | None:
         return 2
 
 
@@ -71,30 +96,44 @@ class Poisson(Family):
     name = "Poisson"
     discrete = True
 
-    def _checked(self, rate: Array) -> Checked:
+    def _checked(self, rate: Array, *logs: Array) -> Checked:
         valid = (rate >= 0) & (rate < jnp.inf)
-        return valid, [jnp.where(valid, rate, 1)]
+        return valid, [
+            jnp.where(valid, rate, 1),
+            *(jnp.where(valid, x, 0) for x in logs),
+        ]
 
-    def _support(self, rate: Array) -> Support:
-        return 0.0, 0.0, jnp.where(rate > 0, jnp.inf, 0)
+    def _support(self, rate: Array, *logs: Array) -> Support:
+        return 0.0, 0.0, jnp.where(self._is_positive(rate, *logs), jnp.inf, 0)
 
-    def _log_prob(self, x: Array, rate: Array) -> Array:
-        return jnp.where(x > 0, log_poisson(_positive(x), _positive(rate)), -rate)
+    def _is_positive(self, rate: Array, *logs: Array) -> Array:
+        return logs[0] > -jnp.inf if logs else rate > 0
 
-    def log_prob(self, x: ArrayLike, rate: ArrayLike) -> Array:
+    def _log_prob(self, x: Array, rate: Array, *logs: Array) -> Array:
+        some = self._is_positive(rate, *logs)
+        safe = jnp.where(some, rate, 1), *(jnp.where(some, each, 0) for each in logs)
+        return jnp.where(x > 0, log_poisson(_positive(x), *safe), -rate)
+
+    def log_prob(self, x: ArrayLike, *rate: ArrayLike) -> Array:
         # The support does not involve the rate here, so that work on `x` can be shared.
-        x, rate = floats(x, rate)
-        valid, (rate,) = self._checked(rate)
+        x, *given = floats(x, *rate)
+        valid, safe = self._checked(*given)
         whole = self._contains(x, 0.0, jnp.inf)
-        value = self._log_prob(jnp.where(whole, x, 0), rate)
-        return jnp.where(valid & whole & ((x == 0) | (rate > 0)), value, -jnp.inf)
+        value = self._log_prob(jnp.where(whole, x, 0), *safe)
+        possible = (x == 0) | self._is_positive(*safe)
+        return jnp.where(valid & whole & possible, value, -jnp.inf)
 
-    def _log_tails(self, x: Array, rate: Array) -> Pair:
-        above, below = log_gamma_tails(x + 1, _positive(rate))
+    def _log_tails(self, x: Array, rate: Array, *logs: Array) -> Pair:
+        above, below = log_gamma_tails(x + 1, _above_zero(rate))
         return below, above
 
-    def sample(self, key: PRNGKeyArray, shape: Shape, rate: ArrayLike) -> Array:
+    def sample(
+        self, key: PRNGKeyArray, shape: Shape, rate: ArrayLike, *_: ArrayLike
+    ) -> Array:
         return counting.poisson(key, jnp.broadcast_to(floats(rate)[0], shape))
+
+    def saturated(self, x: Array, *rate: Array) -> Array:
+        return self.log_prob(x, x)
 
 
 class Binomial(Family):
@@ -103,34 +142,43 @@ class Binomial(Family):
     name = "binomial"
     discrete = True
 
-    def _checked(self, n: Array, p: Array) -> Checked:
+    def _checked(self, n: Array, p: Array, *logs: Array) -> Checked:
         counted, chance = (n >= 0) & (n < jnp.inf), (p >= 0) & (p <= 1)
-        safe = [jnp.floor(jnp.where(counted, n, 1)), jnp.where(chance, p, 0.5)]
+        safe = [jnp.floor(jnp.where(counted, n, 1)), *_chance(chance, 0.5, p, *logs)]
         return counted & chance, safe
 
-    def _support(self, n: Array, p: Array) -> Support:
+    def _support(self, n: Array, *p: Array) -> Support:
         return 0.0, 0.0, n
 
-    def _log_prob(self, x: Array, n: Array, p: Array) -> Array:
-        mixed, open_ = (x > 0) & (x < n), (p > 0) & (p < 1)
-        r = jnp.where(open_, p, 0.5)
-        inner = log_binomial(_positive(x), _positive(n - x), r, 1 - r)
-        ends = _times(n, jnp.where(x > 0, _log(p), _log_complement(p)))
+    def _inside(self, p: Array, *logs: Array) -> tuple[Array, list[Array]]:
+        """Where both outcomes can occur, and there p, 1 - p and any logs of them."""
+        open_ = jnp.minimum(*logs) > -jnp.inf if logs else (p > 0) & (p < 1)
+        r, *logs_ = _chance(open_, 0.5, p, *logs)
+        return open_, [*map(jnp.exp, logs_), *logs_] if logs else [r, 1 - r]
+
+    def _log_prob(self, x: Array, n: Array, *p: Array) -> Array:
+        mixed, (open_, chances) = (x > 0) & (x < n), self._inside(*p)
+        inner = log_binomial(_positive(x), _positive(n - x), *chances)
+        ends = _times(n, jnp.where(x > 0, *_both_logs(*p)))
         return jnp.where(mixed, jnp.where(open_, inner, -jnp.inf), ends)
 
-    def _log_tails(self, x: Array, n: Array, p: Array) -> Pair:
-        open_ = (p > 0) & (p < 1)
-        r = jnp.where(open_, p, 0.5)
-        above, below = log_beta_tails(x + 1, _positive(n - x), r, 1 - r)
-        return jnp.where(open_, below, _log(1 - p)), jnp.where(open_, above, _log(p))
+    def _log_tails(self, x: Array, n: Array, *p: Array) -> Pair:
+        (open_, chances), (log_p, log_q) = self._inside(*p), _both_logs(*p)
+        above, below = log_beta_tails(
+            x + 1, _positive(n - x), *map(_above_zero, chances[:2])
+        )
+        return jnp.where(open_, below, log_q), jnp.where(open_, above, log_p)
 
     def sample(
-        self, key: PRNGKeyArray, shape: Shape, n: ArrayLike, p: ArrayLike
+        self, key: PRNGKeyArray, shape: Shape, n: ArrayLike, p: ArrayLike, *_: ArrayLike
     ) -> Array:
         n, p = (jnp.broadcast_to(x, shape) for x in floats(n, p))
         return counting.binomial(key, n, p)
 
-    def choices(self, n: Var, p: Var) -> int | None:
+    def saturated(self, x: Array, n: Array, *p: Array) -> Array:
+        return self.log_prob(x, n, x / n)
+
+    def choices(self, n: Var, *p: Var) -> int | None:
         if n.value is None or not np.isfinite(n.value).all():
             return None
         return int(n.value.max(initial=0)) + 1
@@ -142,21 +190,24 @@ class Geometric(Family):
     name = "geometric"
     discrete = True
 
-    def _checked(self, p: Array) -> Checked:
-        valid = (p > 0) & (p <= 1)
-        return valid, [jnp.where(valid, p, 0.5)]
+    def _checked(self, p: Array, *logs: Array) -> Checked:
+        valid = (p >= 0) & (p <= 1) & (logs[0] > -jnp.inf if logs else p > 0)
+        return valid, _chance(valid, 0.5, p, *logs)
 
-    def _support(self, p: Array) -> Support:
+    def _support(self, *p: Array) -> Support:
         return 1.0, 1.0, jnp.inf
 
-    def _log_prob(self, x: Array, p: Array) -> Array:
-        return jnp.log(p) + _times(x - 1, _log_complement(p))
+    def _log_prob(self, x: Array, *p: Array) -> Array:
+        log_p, log_q = _both_logs(*p)
+        return log_p + _times(x - 1, log_q)
 
-    def _log_tails(self, x: Array, p: Array) -> Pair:
-        above = _times(x, _log_complement(p))
+    def _log_tails(self, x: Array, *p: Array) -> Pair:
+        above = _times(x, _both_logs(*p)[1])
         return log1mexp(above), above
 
-    def sample(self, key: PRNGKeyArray, shape: Shape, p: ArrayLike) -> Array:
+    def sample(
+        self, key: PRNGKeyArray, shape: Shape, p: ArrayLike, *_: ArrayLike
+    ) -> Array:
         (p,) = floats(p)
         return jnp.floor(jr.exponential(key, shape, p.dtype) / -jnp.log1p(-p)) + 1
 
@@ -252,26 +303,26 @@ class Multinomial(Family):
     event = True
     has_cdf = False
 
-    def _checked(self, n: Array, p: Array) -> Checked:
+    def _checked(self, n: Array, p: Array, *logs: Array) -> Checked:
         counted = (n >= 0) & (n < jnp.inf)
         total = p.sum(-1, keepdims=True)
         chance = (p >= 0).all(-1, keepdims=True) & (total > 0) & (total < jnp.inf)
         p = jnp.where(chance, p, 1)
-        return counted & chance, [
-            jnp.where(counted, n, 1),
-            p / p.sum(-1, keepdims=True),
-        ]
+        total = p.sum(-1, keepdims=True)
+        shares = (jnp.where(chance, x, 0) - jnp.log(total) for x in logs)
+        return counted & chance, [jnp.where(counted, n, 1), p / total, *shares]
 
-    def _support(self, n: Array, p: Array) -> Support:
+    def _support(self, n: Array, *p: Array) -> Support:
         return 0.0, 0.0, n
 
-    def _log_prob(self, x: Array, n: Array, p: Array) -> Array:
+    def _log_prob(self, x: Array, n: Array, p: Array, *logs: Array) -> Array:
         """Independent Poisson counts, given their sum."""
-        terms = _POISSON.log_prob(x, n * p) - _POISSON.log_prob(n, n) / x.shape[-1]
+        rate = n * p, *(_log(n) + each for each in logs)
+        terms = _POISSON.log_prob(x, *rate) - _POISSON.log_prob(n, n) / x.shape[-1]
         return jnp.where(x.sum(-1, keepdims=True) == n, terms, -jnp.inf)
 
     def sample(
-        self, key: PRNGKeyArray, shape: Shape, n: ArrayLike, p: ArrayLike
+        self, key: PRNGKeyArray, shape: Shape, n: ArrayLike, p: ArrayLike, *_: ArrayLike
     ) -> Array:
         n, p = (jnp.moveaxis(jnp.broadcast_to(x, shape), -1, 0) for x in floats(n, p))
         shares = jnp.minimum(p / _positive(jax.lax.cumsum(p, reverse=True)), 1)

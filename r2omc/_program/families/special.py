@@ -52,29 +52,35 @@ def stirling_error(x: Array) -> Array:
     return jnp.where(x < shift, series(low + shift) + back, series(high))
 
 
-def deviance(x: Array, mean: Array) -> Array:
-    """x log(x / mean) + mean - x, for positive arguments."""
+def deviance(x: Array, mean: Array, log_mean: Array | None = None) -> Array:
+    """x log(x / mean) + mean - x, for positive arguments, or a mean that has underflowed."""
+    log_mean = jnp.log(mean) if log_mean is None else log_mean
     v = (x - mean) / (x + mean)
     terms = [1 / (2 * k + 3) for k in range(_CLOSE_TERMS.get(v.dtype.itemsize, 3))]
     series = (x - mean) * v + 2 * x * v**3 * _polynomial(terms, v * v)
     # The ratio itself can overflow, but is the more accurate.
     ratio = x / jnp.clip(mean, x * _CLOSE**4, x / _CLOSE**4)
     mild = jnp.abs(v) < 1 - _CLOSE**2
-    log_ratio = jnp.where(mild, jnp.log(ratio), jnp.log(x) - jnp.log(mean))
+    log_ratio = jnp.where(mild, jnp.log(ratio), jnp.log(x) - log_mean)
     return jnp.where(jnp.abs(v) < _CLOSE, series, x * log_ratio + mean - x)
 
 
-def log_poisson(x: Array, rate: Array) -> Array:
+def log_poisson(x: Array, rate: Array, log_rate: Array | None = None) -> Array:
     """log(rate^x exp(-rate) / x!), for positive arguments."""
-    return -(stirling_error(x) + 0.5 * jnp.log(x) + HALF_LOG_TAU) - deviance(x, rate)
+    constant = stirling_error(x) + 0.5 * jnp.log(x) + HALF_LOG_TAU
+    return -constant - deviance(x, rate, log_rate)
 
 
-def log_binomial(a: Array, b: Array, p: Array, q: Array) -> Array:
-    """log((a + b)! p^a q^b / (a! b!)), for positive arguments with p + q = 1."""
+def log_binomial(a: Array, b: Array, p: Array, q: Array, *logs: Array) -> Array:
+    """log((a + b)! p^a q^b / (a! b!)), for positive arguments with p + q = 1.
+
+    `logs` are those of p and q, if they are known better than those are.
+    """
     n = a + b
     errors = stirling_error(n) - stirling_error(a) - stirling_error(b)
     constant = errors + 0.5 * jnp.log(1 / a + 1 / b) - HALF_LOG_TAU
-    return constant - deviance(a, n * p) - deviance(b, n * q)
+    log_a, log_b = (jnp.log(n) + x for x in logs) if logs else (None, None)
+    return constant - deviance(a, n * p, log_a) - deviance(b, n * q, log_b)
 
 
 def _lentz(term: Callable, *args: Array) -> Array:

@@ -1,172 +1,114 @@
 """Limits and thresholds. A value at a limit has the probability of the whole tail."""
 
+import functools
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numerics.selecting import where
-from ..._program.graph import Node, Var
-from ..dependence import CHOSEN, LATENT, SPENT
-from ..events import Case, Event, Site, both, jointly, slack
-from ..routes import Kind, Query, Route, combined, real
-from ..sweep import Part, Sweep
-from ..walk import Rule, Walk, irreversible
+from ..._program.graph import Node
+from ..dependence import CHOSEN, SPENT
+from ..events import Case, Event, both, either, negated
+from ..routes import Kind, Operation, Query, Route, combined
+from ..values import Values
+from ..walk import Passage, Rule, Walk, irreversible
+from .races import race, which_came_first
 
 _MIRROR = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
 
 
 def _clipped(event: Event, least: Array | None, most: Array | None) -> Event:
-    at_least = False if least is None else event.holds(least)
-    at_most = False if most is None else event.holds(most)
-    at_limit = jnp.asarray(at_least | at_most)
-    above = True if least is None else event.high >= least
-    below = True if most is None else event.low <= most
+    if least is not None and most is not None:
+        least = jnp.minimum(least, most)
+    at_least = least is not None and event.holds(least)
+    at_most = most is not None and event.holds(most)
+    at_limit = either(at_least, at_most)
+    least, most = (
+        -jnp.inf if least is None else least,
+        jnp.inf if most is None else most,
+    )
+    rest = event.within(least, most)
+    # A limit may match although the inverse missed it, and then the ends mean nothing.
+    spans = both(rest.possible, negated(both(event.point, at_limit)))
     return event.but(
-        low=where(at_least, -jnp.inf, event.low),
-        high=where(at_most, jnp.inf, event.high),
-        point=event.point is not False and both(event.point, ~at_limit),
-    ).given(at_limit | both(above, below))
+        low=where(at_least, -jnp.inf, where(at_most & ~spans, most, rest.low)),
+        high=where(at_most, jnp.inf, where(at_least & ~spans, least, rest.high)),
+        point=both(event.point, ~at_limit),
+        possible=either(rest.possible, at_limit),
+    )
 
 
-def _limited(
-    walk: Walk,
-    node: Node,
-    query: Query,
-    part: Part,
-    least: Part | None,
-    most: Part | None,
-) -> Route:
-    limits = [limit for limit in (least, most) if limit is not None]
-    route = walk(query.to(part, *limits, point=False))
-    if route.kind is Kind.DISCRETE:
+def _limited(walk: Walk, query: Query, operation: Operation) -> Passage:
+    node, limits = operation.node, operation.others
+    route = yield query.to(operation.operand, *limits, point=False)
+    if route.kind & Kind.DENSITY and walk.flags(*limits) & CHOSEN:
         raise irreversible(node)
-    if route.kind is not Kind.WHOLE or walk.flags(*limits) & LATENT:
-        walk.require_fixed(node, *limits)
-        if walk.flags(*limits) & CHOSEN:
-            raise irreversible(node)
 
-    def undo(event: Event, *values: Array) -> Event:
-        return _clipped(event, least and values[0], most and values[-1])
+    def invert(event: Event, *ends: Array) -> Event:
+        least, most = node.kind != "min", node.kind != "max"
+        return _clipped(event, ends[0] if least else None, ends[-1] if most else None)
 
-    whole = route.kind is Kind.WHOLE
-    return route.after(undo, *limits, kind=Kind.WHOLE if whole else Kind.MIXED)
+    kind = functools.reduce(Kind.__or__, map(Kind.of, limits), route.kind)
+    moved = route.moved + walk.movement(node, *limits)
+    return route.after(operation.undo(invert), *limits, kind=kind, moved=moved)
 
 
-def _order(a: Part, b: Part) -> tuple[Site, bool]:
-    """The site for the order of two values, and whether its 1 means a < b."""
-    pair: tuple[Var, ...] = tuple(sorted((a.var, b.var), key=id))
-    forward = pair[0] is a.var
-    return Site.of(None, (a if forward else b).index, pair), forward
-
-
-def race(walk: Walk, node: Node, query: Query, a: Part, b: Part, least: bool) -> Route:
-    """The least, or the greatest, of two independent values: p_a S_b + p_b S_a."""
-    first, second = (walk(query.to(part, point=False)) for part in (a, b))
-    plain = all(x.kind is Kind.CONTINUOUS and not x.stacked for x in (first, second))
-    if not plain or set(first.sites) & set(second.sites):
-        raise irreversible(node)
-    site, forward = _order(a, b)
-
-    def cases(values: Sweep, event: Event) -> list[Case]:
-        far = jnp.full_like(event.low, jnp.inf)
-        beyond = Event(event.high, far) if least else Event(-far, event.low)
-        ordered = [
-            [Case({site: Event.at(jnp.asarray(float(wins == (least == forward))))})]
-            for wins in (True, False)
-        ]
-        found = jointly(first.cases(values, event), second.cases(values, beyond))
-        other = jointly(first.cases(values, beyond), second.cases(values, event))
-        found = jointly(found, ordered[0]) + jointly(other, ordered[1])
-        if event.point is True:
-            return found
-        # Both may lie in the interval, and the probability of an order is then unknown.
-        inside = event.but(point=False).given(~jnp.asarray(event.point))
-        tied = jointly(first.cases(values, inside), second.cases(values, inside))
-        return found + tied
-
-    route = combined(cases, Kind.CONTINUOUS, [first, second])
-    return route.but(sites=(*route.sites, site)) if query.point else route
-
-
-def _extremum(walk: Walk, node: Node, query: Query) -> Route:
+def _extremum(walk: Walk, node: Node, query: Query) -> Route | Passage:
     parts, random = walk.operands(node, query)
     if len(random) > 1:
-        return race(walk, node, query, *parts, least=node.kind == "min")
-    part, limit = parts[random[0]], parts[1 - random[0]]
-    limits = (limit, None) if node.kind == "max" else (None, limit)
-    return _limited(walk, node, query, part, *limits)
+        return race(walk, node, query, parts, least=node.kind == "min")
+    return _limited(walk, query, Operation(node, parts, random[0]))
 
 
-def _clamp(walk: Walk, node: Node, query: Query) -> Route:
-    (least, part, most), random = walk.operands(node, query)
+def _clamp(walk: Walk, node: Node, query: Query) -> Passage:
+    parts, random = walk.operands(node, query)
     if random != [1]:
         raise irreversible(node)
-    return _limited(walk, node, query, part, least, most)
+    return _limited(walk, query, Operation(node, parts, 1))
 
 
-def truth(event: Event) -> tuple[Array, Array]:
-    """Whether an event on a boolean allows false, and whether it allows true."""
-    return event.holds(jnp.zeros(())), event.holds(jnp.ones(()))
+def _equality(operation: Operation, route: Route) -> Route:
+    """The values below the level, at it and above it are three cases."""
 
-
-def sides(kind: Kind, level: Array, strict: bool) -> tuple[Array, Array]:
-    """The greatest value that is below `level`, and the least that is not.
-
-    Unless `strict`, the level itself counts as below.
-    """
-    if kind is Kind.WHOLE:
-        below = jnp.ceil(level) - 1 if strict else jnp.floor(level)
-        return below, below + 1
-    gap = slack(level) if kind is Kind.MIXED else 0
-    return (level - gap, level) if strict else (level, level + gap)
-
-
-def _which_came_first(walk: Walk, node: Node, parts: list[Part]) -> Route:
-    """The flag that goes with a race."""
-    site, forward = _order(*parts)
-    same = forward == (node.kind in ("lt", "le"))
-
-    def cases(_: Sweep, event: Event) -> list[Case]:
-        no, yes = truth(event) if same else truth(event)[::-1]
-        order = Event(where(no, 0.0, 1.0), where(yes, 1.0, 0.0))
-        return [Case({site: order.given(both(event.possible, no | yes))})]
-
-    return Route(cases, Kind.WHOLE, (site,))
-
-
-def _comparison(walk: Walk, node: Node, query: Query) -> Route:
-    parts, random = walk.operands(node, query)
-    if len(random) > 1:
-        if node.kind not in ("eq", "ne") and all(walk.flags(x) & SPENT for x in parts):
-            return _which_came_first(walk, node, parts)
-        raise walk.blocked(node, parts, random)
-    part, level = parts[random[0]], parts[1 - random[0]]
-    kind = _MIRROR[node.kind] if random[0] else node.kind
-    route = walk(query.to(part, level, point=False))
-    if route.kind is Kind.DISCRETE or (
-        kind in ("eq", "ne") and route.kind != Kind.WHOLE
-    ):
-        raise irreversible(node)
-
-    def threshold(event: Event, level: Array) -> Event:
-        above, below = truth(event) if kind in ("lt", "le") else truth(event)[::-1]
-        top, bottom = sides(route.kind, level, strict=kind in ("lt", "ge"))
-        low, high = where(below, -jnp.inf, bottom), where(above, jnp.inf, top)
-        return event.between(low, high).given(above | below)
-
-    def equality(values: Sweep, event: Event) -> list[Case]:
-        other, same = truth(event) if kind == "eq" else truth(event)[::-1]
-        value = real(values, level)
-        far = jnp.full_like(value, jnp.inf)
+    def end(values: Values, event: Event) -> list[Case]:
+        other, same = event.holds(False), event.holds(True)
+        other, same = (other, same) if operation.node.kind == "eq" else (same, other)
+        line = operation.pull(values, event, lambda e, level: Event(level, level))
+        level, far = line.low, jnp.full_like(line.low, jnp.inf)
         pieces = (
-            event.between(-far, jnp.ceil(value) - 1).given(other),
-            event.between(value, value).given(same),
-            event.between(jnp.floor(value) + 1, far).given(other),
+            line.between(-far, level).given(other).only(lambda x: x < level),
+            line.given(same).only(lambda x: x == level),
+            line.between(level, far).given(other).only(lambda x: ~(x <= level)),
         )
         return [case for piece in pieces for case in route.cases(values, piece)]
 
+    return combined(end, [route], *operation.others, width=3 * route.width)
+
+
+def _comparison(walk: Walk, node: Node, query: Query) -> Passage:
+    parts, random = walk.operands(node, query)
+    if len(random) > 1:
+        if node.kind not in ("eq", "ne") and all(walk.flags(x) & SPENT for x in parts):
+            return which_came_first(node, parts)
+        raise walk.blocked(node, parts, random)
+    operation = Operation(node, parts, random[0])
+    kind = _MIRROR[node.kind] if random[0] else node.kind
+    route = yield query.to(
+        operation.operand, *operation.others, point=False, sees_nan=True
+    )
+
+    def threshold(event: Event, level: Array) -> Event:
+        no, yes = event.holds(False), event.holds(True)
+        above, below = (no, yes) if kind in ("lt", "le") else (yes, no)
+        low, high = where(below, -jnp.inf, level), where(above, jnp.inf, level)
+        unordered = jnp.isnan(level)
+        return Event(low, high, possible=~unordered).widened(unordered & no)
+
     if kind in ("eq", "ne"):
-        return combined(equality, Kind.WHOLE, [route], level)
-    return route.after(threshold, level, kind=Kind.WHOLE, bounded=False)
+        route = _equality(operation, route)
+    else:
+        route = route.after(operation.undo(threshold), *operation.others)
+    return route.but(kind=Kind.COUNT, moved=(), bounded=False)
 
 
 RULES: dict[str, Rule] = {

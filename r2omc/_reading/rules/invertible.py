@@ -10,12 +10,12 @@ from jax.scipy.special import logit, ndtr, ndtri
 from jaxtyping import Array
 
 from ..._numerics.selecting import where
-from ..._program.graph import Node, Var
-from ..dependence import LATENT, is_real
-from ..events import Event, choose, either
-from ..routes import ADD_NOISE, Kind, Query, Route, Stop
-from ..sweep import sources
-from ..walk import Rule, Walk, irreversible
+from ..._program.graph import Node
+from ..dependence import can_vanish, is_real
+from ..events import Case, Event, either, whole_line
+from ..routes import Kind, Operation, Query, Route, Stop, Undo, combined, real
+from ..values import Values
+from ..walk import Passage, Rule, Walk, irreversible, point_mass
 from . import roots
 
 _INF, _HALF_TURN = math.inf, math.pi / 2
@@ -80,25 +80,65 @@ _MAPS = {
         _from_log_level, lambda y, x: y + x**2 / 2 + _LOG_ROOT_TAU, most=0
     ),
 }
+# Where the maps that can give NaN are defined.
+_DOMAINS = {
+    **dict.fromkeys(("log", "sqrt", "rsqrt"), (0, _INF)),
+    **dict.fromkeys(("atanh", "asin", "acos", "erf_inv"), (-1, 1)),
+    "log1p": (-1, _INF),
+    "ndtri": (0, 1),
+}
 
 
-def mapped(kind: Kind) -> Kind:
-    return Kind.DISCRETE if kind is Kind.WHOLE else kind
+def defined_on(
+    domain: tuple[float, float], operation: Operation, invert: Callable, route: Route
+) -> Route:
+    """The route through a map that gives NaN outside its domain, where that NaN counts."""
+    least, most = domain
+
+    def end(values: Values, event: Event) -> list[Case]:
+        inside = operation.pull(values, event, invert)
+        found = route.cases(values, inside.only(lambda x: ~((x < least) | (x > most))))
+        outside = whole_line(event.low).given(event.holds(jnp.nan))
+        below = outside.within(-_INF, least).only(lambda x: x < least)
+        above = outside.within(most, _INF).only(lambda x: x > most)
+        for piece in (below, above)[: 1 + (most < _INF)]:
+            found += route.cases(values, piece)
+        return found
+
+    return combined(end, [route], width=route.width * (2 + (most < _INF)))
 
 
-def _unary(walk: Walk, node: Node, query: Query) -> Route:
+def _unary(walk: Walk, node: Node, query: Query) -> Passage:
     inverse, log_slope, least, most, rising = _MAPS[node.kind]
-    if node.kind == "not" and node.outputs[0].dtype != bool:
+    operation, (result,) = Operation(node, [query.operand(node, 0)]), node.outputs
+    if (node.kind == "not" and result.dtype != bool) or may_wrap(node):
         raise irreversible(node)
     limited = least > -_INF or most < _INF
 
-    def undo(event: Event) -> Event:
+    def invert(event: Event) -> Event:
         event = event.within(least, most) if limited else event
         return event.through(inverse, log_slope, rising)
 
-    route = walk(query.to(query.operand(node, 0)))
-    kind = route.kind if node.kind in ("neg", "not") else mapped(route.kind)
+    route = yield query.to(operation.operand)
+    plain = node.kind in ("neg", "not", "stop_gradient")
+    kind = route.kind if plain else route.kind.mapped()
+    if limited and kind & Kind.INFINITE:  # It lands on an end of the range.
+        kind |= Kind.ZERO if (least, most) == (0, _INF) else Kind.MASSES
+    if node.kind in _DOMAINS:
+        kind |= Kind.NAN
+        if query.sees_nan:
+            return defined_on(_DOMAINS[node.kind], operation, invert, route).but(
+                kind=kind
+            )
+    undo = operation.undo(invert, singular=not plain)
     return route.after(undo, kind=kind, bounded=route.bounded or limited)
+
+
+def may_wrap(node: Node) -> bool:
+    """Whether ordinary values can leave the range of the result's integer type."""
+    dtype = node.outputs[0].dtype
+    narrow = dtype.kind in "iu" and dtype.itemsize < 4
+    return narrow or (dtype.kind == "u" and node.kind in ("sub", "neg"))
 
 
 def _shifted(event: Event, by: Array) -> Event:
@@ -106,20 +146,8 @@ def _shifted(event: Event, by: Array) -> Event:
 
 
 def _scaled(event: Event, by: Array) -> Event:
-    """A factor of zero gives zero whatever was drawn."""
-    zero = by == 0
-    factor = where(zero, 1, by)
-    undone = event.through(
-        lambda y: y / factor, lambda y, x: -_log_size(factor), by >= 0
-    )
-    undone = undone.given(~zero | event.holds(jnp.zeros(())))
-    return undone.but(certain=either(event.certain, zero))
-
-
-def _switched_off(event: Event, by: Array) -> Event:
-    """An observed zero is then the point mass, and not a value of the density."""
-    at_zero = jnp.asarray(choose(event.point, event.low == 0, False))
-    return _scaled(event, by).given((by == 0) | ~at_zero).except_where(at_zero)
+    by = where(by == 0, 1, by)
+    return event.through(lambda y: y / by, lambda y, x: -_log_size(by), by > 0)
 
 
 def _exponent(event: Event, base: Array) -> Event:
@@ -145,57 +173,98 @@ _BINARY: dict[tuple[str, int], Callable[[Event, Array], Event]] = {
     ("mul", 0): _scaled,
     ("mul", 1): _scaled,
     ("div", 0): lambda e, a: e.through(
-        lambda y: y * a, lambda y, x: _log_size(a), a > 0
+        lambda y: y * a, lambda y, x: _log_size(a), ~jnp.signbit(a)
     ),
     ("div", 1): lambda e, a: e.through(lambda y: a / y, lambda y, x: _log_size(x / y)),
     ("pow", 1): _exponent,
     ("logaddexp", 0): _softened,
     ("logaddexp", 1): _softened,
 }
+_SHIFTS = ("add", "add_any", "sub")
+_SCALINGS = (("mul", 0), ("mul", 1), ("div", 0))
+# For the operations that an operand can make constant: whether this one does.
+_WIPES: dict[tuple[str, int], Callable[[Array], Array]] = {
+    **dict.fromkeys((("mul", 0), ("mul", 1), ("div", 1)), lambda a: a == 0),
+    ("div", 0): jnp.isinf,
+    ("pow", 1): lambda base: base == 1,
+}
 
 
-def _can_be_off(walk: Walk, var: Var) -> bool:
-    """Whether a factor is zero with a probability of its own, as an indicator is."""
-    node = walk.links.maker.get(var)
-    if var.value is not None or node is None:
-        return False
-    if var.dtype == bool or (node.kind == "draw" and node.params["family"].discrete):
-        return True
-    if node.kind == "select_n":
-        branches = node.inputs[1:]
-        zero = any(x.value is not None and (x.value == 0).any() for x in branches)
-        return zero or any(_can_be_off(walk, x) for x in branches)
-    if node.kind == "sub" and node.inputs[0].value is not None:
-        return bool((node.inputs[0].value == 1).all()) and _can_be_off(
-            walk, node.inputs[1]
-        )
-    passes = node.kind in ("convert_element_type", "mul", "sqrt", "neg")
-    return (passes or sources(node) is not None) and any(
-        _can_be_off(walk, x) for x in node.inputs
+def _wiping(
+    operation: Operation, query: Query, expected: bool, chance: bool, fails: bool
+) -> Undo:
+    """Undo an operation whose known operand may make its result a constant.
+
+    `expected` says that the code shows as much. If a run beneath `fails` at times,
+    its draws are still scored, since zero times the NaN of a failed run is no zero.
+    """
+    rule, (other,) = (operation.node.kind, operation.position), operation.others
+    singular = operation.node.kind not in _SHIFTS
+    harmless = (
+        other.var.value is not None and Kind.of(other) in Kind.WHOLE | Kind.FRACTION
     )
+    wipes = None if harmless and rule != ("pow", 1) else _WIPES.get(rule)
+
+    def undo(values: Values, event: Event) -> tuple[Event, list[Case]]:
+        found = operation.pull(values, event, _BINARY[rule], singular)
+        if not wipes and (harmless or not query.sees_nan):
+            return found, []
+        known = real(values, other)
+        wiped = either(
+            wipes is not None and wipes(known), query.sees_nan and jnp.isnan(known)
+        )
+        constant = operation.apply(values, 1.0)
+        if event.point is not True or fails:
+            hit = event.holds(constant)
+            found = found.given(~wiped).widened(wiped & hit)
+            return found, [point_mass(hit, False, chance)] * chance
+        # Apart, since a density is several times as quick as what may be an interval.
+        hit = (event if expected else event.but(source=None)).holds(constant)
+        return found.unless(wiped, values.unknown), [point_mass(hit, wiped, chance)]
+
+    return undo
 
 
-def binary(walk: Walk, node: Node, query: Query) -> Route:
+def binary(walk: Walk, node: Node, query: Query) -> Passage:
     parts, random = walk.operands(node, query)
     if len(random) > 1:
         return roots.solve(walk, node, query)
-    (position,) = random
-    other, undo = parts[1 - position], _BINARY[node.kind, position]
-    whole = not is_real(node.outputs[0])
-    if node.kind == "div" and (whole or (position == 1 and not query.point)):
+    operation, (result,) = Operation(node, parts, random[0]), node.outputs
+    (other,), rule = operation.others, (node.kind, operation.position)
+    literal = other.var.value
+    if (
+        result.dtype == bool
+        or may_wrap(node)
+        or (node.kind == "div" and not is_real(result))
+        or (rule == ("div", 1) and not query.point)
+        or (node.kind == "pow" and literal is not None and (literal <= 0).any())
+    ):
         raise irreversible(node)
-    if node.outputs[0].dtype == bool:
-        raise irreversible(node)
-    off = node.kind == "mul" and _can_be_off(walk, other.var)
-    route = walk(query.to(parts[position], other, known=not off))
-    kind = route.kind if whole else mapped(route.kind)
-    if kind is Kind.MIXED:
-        walk.require_fixed(node, other)
-    elif kind is not Kind.CONTINUOUS and walk.flags(other) & LATENT:
-        raise Stop(node, "a discrete draw is combined with a continuous one", ADD_NOISE)
-    if off and kind in (Kind.CONTINUOUS, Kind.MIXED):
-        return route.after(_switched_off, other, kind=Kind.MIXED)
-    return route.after(undo, other, kind=kind)
+    vanishes = (node.kind == "mul" or rule == ("div", 1)) and (
+        can_vanish(walk.links, other.var)
+        if literal is None
+        else Kind.ZERO in Kind.of(other)
+    )
+    route = yield query.to(operation.operand, other, known=not vanishes)
+    fails = vanishes and bool(route.kind & Kind.FAILED)
+    if fails and query.point:
+        try:
+            route = walk(query.to(operation.operand, other, point=False))
+        except Stop:  # It has no tails, so a failure beneath a zero goes uncounted.
+            fails = False
+    kind, unmoved = route.kind, Kind.ZERO if rule in _SCALINGS else Kind(0)
+    if is_real(result):
+        kind = kind.mapped(unmoved)
+        if kind & Kind.INFINITE and rule not in _SCALINGS and node.kind not in _SHIFTS:
+            kind |= Kind.MASSES
+    moved = route.moved + walk.movement(node, other) * bool(
+        kind & Kind.MASSES & ~unmoved
+    )
+    chance = vanishes and Kind.DENSITY in kind and walk.is_chance(query, other)
+    undo = _wiping(operation, query, vanishes, chance, fails)
+    return route.after(
+        undo, other, kind=kind | Kind.ZERO if vanishes else kind, moved=moved
+    )
 
 
 RULES: dict[str, Rule] = {

@@ -1,75 +1,74 @@
 """Rounding. A whole number has the probability of the interval that rounds to it."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..._numerics.selecting import where
+from ..._program import families
 from ..._program.graph import Node
 from ..dependence import is_real
-from ..events import Case, Event, choose, is_whole
-from ..routes import Kind, Query, Route, combined, real
-from ..sweep import Part, Sweep, sources
-from ..walk import Rule, Walk, irreversible
-from .censoring import sides
+from ..events import Case, Event, Source
+from ..routes import Kind, Operation, Query, real
+from ..sweep import Part, sources
+from ..values import Values
+from ..walk import Passage, Rule, Walk, irreversible, passing
 
 # The values that give k run from k + the first number to k + the second.
 _CELLS = {"round": (-0.5, 0.5), "floor": (0, 1), "ceil": (-1, 0)}
 
 
-def _whole_ends(event: Event) -> tuple[Array, Array, Array]:
-    """The least and the greatest whole number in an event, and whether there is one."""
-    low = choose(event.point, jnp.round(event.low), jnp.ceil(event.low))
-    high = choose(event.point, low, jnp.floor(event.high))
-    return low, high, choose(event.point, is_whole(event.low), low <= high)
+def _cell(node: Node, event: Event) -> Event:
+    event = event.on_whole_numbers()
+    low, high = event.low, event.high
+    if node.kind in _CELLS:
+        return event.between(low + _CELLS[node.kind][0], high + _CELLS[node.kind][1])
+    if node.kind == "sign":
+        least, most, low_end, high_end = -1, 1, 0.0, 0.0
+    else:  # A conversion rounds towards zero, and stops at the ends of its type.
+        limits = np.iinfo(node.outputs[0].dtype)
+        least, most = float(limits.min), float(limits.max)
+        low_end, high_end = low - (low <= 0), high + (high >= 0)
+    return event.between(
+        where(low <= least, -jnp.inf, low_end), where(high >= most, jnp.inf, high_end)
+    ).given((low <= most) & (high >= least))
 
 
-def _rounded(walk: Walk, node: Node, query: Query) -> Route:
-    route = walk(query.to(query.operand(node, 0), point=False))
-    if route.kind is Kind.DISCRETE or (
-        route.kind is Kind.WHOLE and node.kind == "sign"
-    ):
-        raise irreversible(node)
-    if route.kind is Kind.WHOLE:
-        return walk(query.to(query.operand(node, 0)))
-
-    def undo(event: Event) -> Event:
-        low, high, some = _whole_ends(event)
-
-        def start(k: Array, strict: bool) -> Array:
-            return sides(route.kind, k, not strict)[1]
-
-        def end(k: Array, strict: bool) -> Array:
-            return sides(route.kind, k, strict)[0]
-
-        if node.kind == "sign":
-            zero, some = jnp.zeros(()), some & (low <= 1) & (high >= -1)
-            low = where(low < 0, -jnp.inf, where(low > 0, start(zero, True), 0))
-            high = where(high > 0, jnp.inf, where(high < 0, end(zero, True), 0))
-        elif node.kind in _CELLS:
-            below, above = _CELLS[node.kind]
-            low = start(low + below, node.kind == "ceil")
-            high = end(high + above, node.kind != "ceil")
-        else:  # A conversion to integers rounds towards zero.
-            low = where(low > 0, low, start(low - 1, True))
-            high = where(high < 0, high, end(high + 1, True))
-        return event.between(low, high).given(some)
-
-    return route.after(undo, kind=Kind.WHOLE, bounded=False)
+def _is_count(walk: Walk, part: Part) -> bool:
+    """Whether the values come straight from a draw that is never negative."""
+    node = walk.links.maker.get(_origin(walk, part).var)
+    return node is not None and node.params.get("family") not in (
+        None,
+        families.RANDINT,
+    )
 
 
-def _converted(walk: Walk, node: Node, query: Query) -> Route:
-    (source,), (result,) = node.inputs, node.outputs
+def _rounded(walk: Walk, node: Node, query: Query) -> Passage:
+    operation, (result,) = Operation(node, [query.operand(node, 0)]), node.outputs
+    route = yield query.to(operation.operand, point=False, sees_nan=not is_real(result))
+    fits = result.dtype.kind != "u" or _is_count(walk, operation.operand)
+    sound = is_real(result) or not route.kind & Kind.FAILED
+    if query.point and route.kind.is_whole and node.kind != "sign" and fits and sound:
+        return walk(query.to(operation.operand))
+    kind = Kind.COUNT | route.kind & Kind.FAILED if is_real(result) else Kind.COUNT
+    undo = operation.undo(functools.partial(_cell, node))
+    return route.after(undo, kind=kind, moved=(), bounded=False)
+
+
+def _converted(walk: Walk, node: Node, query: Query) -> Passage:
+    (source,), (result,), operand = node.inputs, node.outputs, query.operand(node, 0)
     wide = np.dtype(result.dtype).itemsize >= min(np.dtype(source.dtype).itemsize, 4)
-    if (
-        result.dtype == bool
-    ):  # Only a boolean that was converted before comes back whole.
-        wide = _origin(walk, query.operand(node, 0)).var.dtype == bool
+    if result.dtype == bool:  # Only a boolean that was converted comes back whole.
+        wide = _origin(walk, operand).var.dtype == bool
+    elif source.dtype.kind == "i" and result.dtype.kind == "u":
+        wide &= _is_count(walk, operand)
     if not wide or np.dtype(result.dtype).kind not in "bfiu":
         raise irreversible(node)
     if is_real(source) and np.dtype(result.dtype).kind in "iu":
         return _rounded(walk, node, query)
-    return walk(query.to(query.operand(node, 0)))
+    return passing(query.to(operand))
 
 
 def _origin(walk: Walk, part: Part) -> Part:
@@ -87,7 +86,7 @@ def _origin(walk: Walk, part: Part) -> Part:
     return part
 
 
-def _category(walk: Walk, node: Node, query: Query) -> Route:
+def _category(walk: Walk, node: Node, query: Query) -> Passage:
     """The number of cut points that a value exceeds, as in an ordinal model."""
     (var,), axes = node.inputs, tuple(node.params["axes"])
     grid = np.arange(var.size).reshape(var.shape)
@@ -106,13 +105,20 @@ def _category(walk: Walk, node: Node, query: Query) -> Route:
         raise irreversible(node)
     level = parts[1 - random[0]]
     cuts = [Part(level.var, x) for x in level.index.reshape(rows.shape).T]
-    route = walk(query.to(Part(value.var, index[:, 0]), *cuts, point=False))
-    if route.kind is not Kind.CONTINUOUS:
-        raise irreversible(node)
+    operand = Part(value.var, index[:, 0])
+    route = yield query.to(operand, *cuts, point=False, sees_nan=True)
     exceeds = (test.kind in ("gt", "ge")) == (random[0] == 0)
+    tests = [
+        Operation(test, [cut, operand] if random[0] else [operand, cut], random[0])
+        for cut in cuts
+    ]
 
-    def cases(values: Sweep, event: Event) -> list[Case]:
-        low, high, some = _whole_ends(event)
+    def undo(values: Values, event: Event) -> tuple[Event, list[Case]]:
+        def count(x: Array) -> Array:
+            return sum((each.apply(values, x) for each in tests), jnp.zeros((), int))
+
+        whole = event.on_whole_numbers()
+        low, high = whole.low, whole.high
         if not exceeds:
             low, high = len(cuts) - high, len(cuts) - low
         levels = [real(values, cut) for cut in cuts]
@@ -125,10 +131,10 @@ def _category(walk: Walk, node: Node, query: Query) -> Route:
                 where(rank == low - 1, cut, start),
                 where(rank == high, cut, end),
             )
-        some &= (high >= 0) & (low <= len(cuts))
-        return route.cases(values, event.between(start, end).given(some))
+        found = whole.between(start, end).given((high >= 0) & (low <= len(cuts)))
+        return found.but(source=Source(event, count)), []
 
-    return combined(cases, Kind.WHOLE, [route], *cuts).but(bounded=False)
+    return route.after(undo, *cuts, kind=Kind.COUNT, moved=(), bounded=False)
 
 
 RULES: dict[str, Rule] = {

@@ -1,21 +1,17 @@
 """A choice between values: p(y) = Σ_k P(switch = k, branch k = y)."""
 
+import functools
+
 import jax.numpy as jnp
-import numpy as np
 
 from ..._program.graph import Node
-from ..dependence import CHOSEN, LATENT, THETA, is_real
-from ..events import Case, Event, Switch, both, either, jointly
-from ..routes import Blocked, Kind, Query, Route, Split, Stop, combined, real
-from ..sweep import Part, Sweep
-from ..walk import Rule, Walk, irreversible
-from .censoring import race
-
-
-def _fails(part: Part) -> bool:
-    """Whether a branch is a literal NaN or inf, which marks a failed run."""
-    value = part.var.value
-    return value is not None and not np.isfinite(value.reshape(-1)[part.index]).any()
+from ..dependence import CHOSEN
+from ..events import Case, Event, jointly
+from ..routes import Blocked, Kind, Query, Route, Stop, combined, real
+from ..sweep import Part
+from ..values import Values
+from ..walk import Passage, Rule, Walk, irreversible, point_mass
+from .races import race
 
 
 def _as_race(walk: Walk, node: Node, query: Query, parts: list[Part]) -> Route | None:
@@ -26,91 +22,85 @@ def _as_race(walk: Walk, node: Node, query: Query, parts: list[Part]) -> Route |
     if set(test.inputs) != {parts[1].var, parts[2].var}:
         return None
     least = (test.kind in ("lt", "le")) == (test.inputs[0] is parts[2].var)
-    return race(walk, node, query, parts[1], parts[2], least)
-
-
-def _kind(walk: Walk, node: Node, routes: list[Route], constants: list[Part]) -> Kind:
-    kinds = {route.kind for route in routes}
-    if kinds <= {Kind.WHOLE, Kind.DISCRETE}:
-        if walk.flags(*constants) & (LATENT | THETA * is_real(node.outputs[0])):
-            walk.require_fixed(node, *constants)
-        literals = [x.var.value for x in constants]
-        whole = all(x is not None and (x == np.round(x)).all() for x in literals)
-        whole &= kinds <= {Kind.WHOLE}
-        return Kind.WHOLE if whole or not is_real(node.outputs[0]) else Kind.DISCRETE
-    # Point masses must be the same in every case, to be told apart from densities.
-    if kinds & {Kind.WHOLE, Kind.DISCRETE} or walk.flags(*constants) & CHOSEN:
-        raise irreversible(node)
-    if Kind.MIXED in kinds and len(routes) > 1:
-        raise irreversible(node)
-    walk.require_fixed(node, *constants)
-    return Kind.MIXED if constants or Kind.MIXED in kinds else Kind.CONTINUOUS
+    return race(walk, node, query, parts[1:], least, skips_nan=True)
 
 
 def _switch_route(walk: Walk, node: Node, query: Query, switch: Part) -> Route:
     if not walk.switches:
         raise Blocked(node, [[switch]])
     try:
-        return walk(Query(switch, known=False, above=query.above))
+        return walk(Query(switch, known=False))
     except Stop:
         raise Blocked(node, [[switch]]) from None
 
 
-def _select(walk: Walk, node: Node, query: Query) -> Route:
+def _guarded(query: Query, switch: Part, branches: list[Part], live: int) -> Passage:
+    """All other branches mark a failed run, so a sound output still reveals this one."""
+    route = yield query.to(branches[live])
+    others = {k: part for k, part in enumerate(branches) if k != live}
+
+    def undo(values: Values, event: Event) -> tuple[Event, list[Case]]:
+        chosen = real(values, switch)
+        masses = [
+            point_mass(event.holds(values.read(part)), chosen == k, chance=True)
+            for k, part in others.items()
+        ]
+        return event.unless(chosen != live, values.unknown), masses
+
+    kind = functools.reduce(Kind.__or__, map(Kind.of, others.values()), route.kind)
+    return route.after(undo, switch, kind=kind)
+
+
+def _select(walk: Walk, node: Node, query: Query) -> Route | Passage:
     parts, random = walk.operands(node, query)
     switch, *branches = parts
-    if switch.var.value is not None:
-        chosen = switch.var.value.reshape(-1)[switch.index].astype(int)
-        if (chosen != chosen[0]).any():
-            raise Split(chosen)
-        return walk(query.to(branches[chosen[0]]))
     if len(random) == 3 and (route := _as_race(walk, node, query, parts)):
         return route
-    live = {k: part for k, part in enumerate(branches) if not _fails(part)}
-    if len(live) == 1 and 0 not in random:
-        ((k, part),) = live.items()
-        route = walk(query.to(part))
-        return route.after(lambda event, value: event.given(value == k), switch)
+    constants = {k: part for k, part in enumerate(branches) if k + 1 not in random}
+    kind = functools.reduce(Kind.__or__, map(Kind.of, constants.values()), Kind(0))
+    if len(random) == 1 and 0 not in random and kind in Kind.FAILED:
+        return _guarded(query, switch, branches, random[0] - 1)
 
     decider = _switch_route(walk, node, query, switch) if 0 in random else None
     routes = {
         k: walk(query.to(part, known=False))
-        for k, part in live.items()
-        if k + 1 in random
+        for k, part in enumerate(branches)
+        if k not in constants
     }
-    constants = {k: part for k, part in live.items() if k not in routes}
-    kind = _kind(walk, node, list(routes.values()), list(constants.values()))
+    kind = functools.reduce(Kind.__or__, (x.kind for x in routes.values()), kind)
     if decider and decider.stacked and any(x.stacked for x in routes.values()):
         raise irreversible(node)
+    moved = walk.movement(node, *constants.values())
+    moved += tuple(each for route in routes.values() for each in route.moved)
+    if kind & Kind.DENSITY and walk.flags(*constants.values()) & CHOSEN:
+        raise irreversible(node)
+    chance = walk.is_chance(query, switch) and not any(x.flags & CHOSEN for x in moved)
 
-    def cases(values: Sweep, event: Event) -> list[Case]:
-        hits = {k: event.holds(real(values, part)) for k, part in constants.items()}
-        on_mass: Switch = False
-        if kind is Kind.MIXED and event.point is not False:
-            for hit in hits.values():
-                on_mass = either(on_mass, both(event.point, hit))
+    def end(values: Values, event: Event) -> list[Case]:
         found = []
-        for k in live:
-            if k in hits:
-                ways = [Case(possible=both(event.possible, hits[k]))]
+        for k, part in enumerate(branches):
+            if k in routes:
+                ways = routes[k].cases(values, event)
             else:
-                rest = (
-                    event
-                    if on_mass is False
-                    else event.given(~on_mass).except_where(on_mass)
-                )
-                ways = routes[k].cases(values, rest)
+                ways = [Case(possible=event.holds(values.read(part)))]
             if decider is None:
-                taken = [Case(possible=real(values, switch) == k)]
+                taken = [point_mass(True, real(values, switch) == k, chance)]
             else:
-                taken = decider.cases(
-                    values, Event.at(jnp.full(len(switch.index), k, float))
-                )
+                value = jnp.full(len(switch.index), k, float)
+                taken = decider.cases(values, Event.at(value))
             found += jointly(ways, taken)
         return found
 
-    reads = [*constants.values(), *([] if decider else [switch])]
-    return combined(cases, kind, [*routes.values(), *filter(None, [decider])], *reads)
+    width = sum(route.width for route in routes.values()) + len(constants)
+    return combined(
+        end,
+        [*routes.values(), *filter(None, [decider])],
+        *constants.values(),
+        *([] if decider else [switch]),
+        kind=kind,
+        moved=moved,
+        width=width * (decider.width if decider else 1),
+    )
 
 
 RULES: dict[str, Rule] = {"select_n": _select}

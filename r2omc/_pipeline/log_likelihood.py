@@ -1,0 +1,140 @@
+"""Hand a user the likelihood that was derived from their simulator."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
+
+from .._backend.compiling import compiled
+from .._backend.execution import is_tracing
+from .._backend.keys import call_with_key, from_words, key_words
+from .._backend.promotion import standard_promotion
+from .._errors import DataError, ModelError, SettingError
+from .._numerics.statistics import finite_or
+from .._posterior.diagnostics import warn
+from .._prior.base import AbstractPrior
+from .._reading.events import SAFE
+from .._reading.reading import Reading, Recipe, differ
+from .._reading.routes import Stop
+from .._reading.scoring import Score
+from .._reading.steps import Data, Effort
+from .._status import DOUBTS, Doubt
+from .._types import Observations, Scalar, Words, checks_arguments
+from .inspection import read
+from .parts import AbstractPipeline
+
+_DRAWS = 256  # Of a filter or an average, which no sampler is there to tune.
+_TRIED = 16  # Prior draws at which to see whether the likelihood is complete.
+
+
+@jax.custom_jvp
+def _without_derivative(log: Scalar) -> Scalar:
+    return log
+
+
+@_without_derivative.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    raise SettingError(
+        "This likelihood is estimated by a particle filter or by drawing hidden counts, "
+        "and a derivative would miss how those choices depend on θ. Use a sampler that "
+        "needs no gradient, or jax.lax.stop_gradient."
+    )
+
+
+class LogLikelihood(eqx.Module):
+    """`theta -> log p(observed | theta)`, which jits, vmaps and differentiates."""
+
+    reading: Reading
+    observed: Observations
+    recipe: Recipe = eqx.field(static=True)
+    theta: tuple = eqx.field(static=True)
+    gaps: bool = eqx.field(static=True)
+
+    def _leaves(self, theta: PyTree) -> list[Array]:
+        shapes, structure = self.theta
+        try:
+            pairs = zip(structure.flatten_up_to(theta), shapes, strict=True)
+            leaves = [jnp.asarray(value, shape.dtype) for value, shape in pairs]
+            if all(
+                x.shape == shape.shape for x, shape in zip(leaves, shapes, strict=True)
+            ):
+                return leaves
+        except (TypeError, ValueError):
+            pass
+        expected = structure.unflatten([shape.shape for shape in shapes])
+        raise DataError(
+            f"`theta` must have the shapes {expected}. For many, use jax.vmap."
+        )
+
+    def _scores(
+        self, theta: PyTree, effort: Effort, unknown: ArrayLike = SAFE
+    ) -> Score:
+        values = self.recipe.values(self.reading.inputs(self._leaves(theta)))
+
+        def one(observed: Array, key: PRNGKeyArray) -> Score:
+            data = Data(
+                finite_or(observed, 0), ~jnp.isnan(observed) if self.gaps else True
+            )
+            return self.recipe.score(
+                values.supposing(unknown), data, effort._replace(key=key)
+            )
+
+        return jax.vmap(one)(self.observed, jr.split(effort.key, len(self.observed)))
+
+    @checks_arguments
+    @standard_promotion
+    def __call__(self, theta: PyTree, key: PRNGKeyArray | None = None) -> Scalar:
+        """`key` is for a filter or an average, whose result is an unbiased estimate."""
+        if key is None and self.recipe.is_estimate:
+            raise SettingError(
+                "This simulator has hidden draws, so its likelihood is a random estimate. "
+                "Call it as log_likelihood(theta, key)."
+            )
+        words = jnp.zeros(2, jnp.uint32) if key is None else key_words(key)
+        effort = Effort(from_words(words), jnp.array(_DRAWS), _DRAWS, reversible=True)
+        found = self._scores(theta, effort)
+        log = finite_or(found.log.sum(), -jnp.inf)
+        bad = jnp.isinf(self.observed) if self.gaps else ~jnp.isfinite(self.observed)
+        log = log * jnp.where(bad.any() | found.truncated.any(), jnp.nan, 1)
+        return _without_derivative(log) if self.recipe.resamples_or_jumps else log
+
+
+@compiled(hot=False)
+def _falls_short(
+    likelihood: LogLikelihood, prior: AbstractPrior, words: Words
+) -> tuple[Bool[Array, " draws"], Bool[Array, " draws"]]:
+    """At some prior draws: whether a sum is cut short, and whether a stand-in counts."""
+
+    def one(key: PRNGKeyArray) -> tuple[Array, Array]:
+        theta = call_with_key(prior.sample, key)
+        found = jax.vmap(lambda x: likelihood._scores(theta, Effort(key), x))(
+            SAFE + jnp.arange(2)
+        )
+        return found.truncated.any(), differ(*found.log).any()
+
+    return jax.vmap(one)(jr.split(from_words(words), _TRIED))
+
+
+def log_likelihood(pipeline: AbstractPipeline, observed: Observations) -> LogLikelihood:
+    reading, theta, _ = read(pipeline)
+    if isinstance(recipe := reading.recipe(pipeline.allow_missing), Stop):
+        raise recipe.refusal()
+    if recipe.noise_size and recipe.groups is None:
+        raise ModelError(
+            "The simulator's hidden draws are too many to integrate out, so the likelihood "
+            "is no function of θ alone. Make them parameters, with a prior of their own."
+        )
+    leaves, structure = jax.tree.flatten(theta)
+    shapes = tuple(leaves), structure
+    found = LogLikelihood(reading, observed, recipe, shapes, pipeline.allow_missing)
+    if recipe.may_fall_short and not is_tracing():
+        truncated, guessed = jax.device_get(
+            _falls_short(found, pipeline.prior, pipeline.key)
+        )
+        if truncated.mean() > 0.5 or guessed.any():
+            raise ModelError(DOUBTS[Doubt.TRUNCATED_SUM])
+        if truncated.any():
+            notice = " It is NaN at those values of θ."
+            warn(DOUBTS[Doubt.TRUNCATED_SUM] + notice)
+    return found
