@@ -20,7 +20,7 @@ from .._reading.routes import Stop
 from .._reading.scoring import Score
 from .._reading.steps import Data, Effort
 from .._status import DOUBTS, Doubt
-from .._types import Observations, Scalar, Words, checks_arguments
+from .._types import Flag, Observations, Scalar, Words, checks_arguments
 from .inspection import read
 from .parts import AbstractPipeline
 
@@ -67,20 +67,24 @@ class LogLikelihood(eqx.Module):
             f"`theta` must have the shapes {expected}. For many, use jax.vmap."
         )
 
-    def _scores(
-        self, theta: PyTree, effort: Effort, unknown: ArrayLike = SAFE
-    ) -> Score:
+    def _score(self, theta: PyTree, effort: Effort) -> tuple[Scalar, Flag]:
+        """The log likelihood, and whether it left terms out or read an unknown value."""
         values = self.recipe.values(self.reading.inputs(self._leaves(theta)))
+        keys = jr.split(effort.key, len(self.observed))
 
-        def one(observed: Array, key: PRNGKeyArray) -> Score:
-            data = Data(
-                finite_or(observed, 0), ~jnp.isnan(observed) if self.gaps else True
-            )
-            return self.recipe.score(
-                values.supposing(unknown), data, effort._replace(key=key)
-            )
+        def one(observed: Array, key: PRNGKeyArray, unknown: ArrayLike) -> Score:
+            used = ~jnp.isnan(observed) if self.gaps else True
+            data, spent = Data(finite_or(observed, 0), used), effort._replace(key=key)
+            return self.recipe.score(values.supposing(unknown), data, spent)
 
-        return jax.vmap(one)(self.observed, jr.split(effort.key, len(self.observed)))
+        def score(unknown: ArrayLike) -> Score:
+            return jax.vmap(one, (0, 0, None))(self.observed, keys, unknown)
+
+        if not self.recipe.may_fall_short:
+            found = score(SAFE)
+            return found.log.sum(), found.truncated.any()
+        found = jax.vmap(score)(SAFE + jnp.arange(2))
+        return found.log[0].sum(), found.truncated.any() | differ(*found.log).any()
 
     @checks_arguments
     @standard_promotion
@@ -93,25 +97,20 @@ class LogLikelihood(eqx.Module):
             )
         words = jnp.zeros(2, jnp.uint32) if key is None else key_words(key)
         effort = Effort(from_words(words), jnp.array(_DRAWS), _DRAWS, reversible=True)
-        found = self._scores(theta, effort)
-        log = finite_or(found.log.sum(), -jnp.inf)
+        log, short = self._score(theta, effort)
         bad = jnp.isinf(self.observed) if self.gaps else ~jnp.isfinite(self.observed)
-        log = log * jnp.where(bad.any() | found.truncated.any(), jnp.nan, 1)
+        log = finite_or(log, -jnp.inf) * jnp.where(bad.any() | short, jnp.nan, 1)
         return _without_derivative(log) if self.recipe.resamples_or_jumps else log
 
 
 @compiled(hot=False)
 def _falls_short(
     likelihood: LogLikelihood, prior: AbstractPrior, words: Words
-) -> tuple[Bool[Array, " draws"], Bool[Array, " draws"]]:
-    """At some prior draws: whether a sum is cut short, and whether a stand-in counts."""
+) -> Bool[Array, " draws"]:
+    """Whether the likelihood is incomplete, at each of some prior draws."""
 
-    def one(key: PRNGKeyArray) -> tuple[Array, Array]:
-        theta = call_with_key(prior.sample, key)
-        found = jax.vmap(lambda x: likelihood._scores(theta, Effort(key), x))(
-            SAFE + jnp.arange(2)
-        )
-        return found.truncated.any(), differ(*found.log).any()
+    def one(key: PRNGKeyArray) -> Flag:
+        return likelihood._score(call_with_key(prior.sample, key), Effort(key))[1]
 
     return jax.vmap(one)(jr.split(from_words(words), _TRIED))
 
@@ -129,12 +128,10 @@ def log_likelihood(pipeline: AbstractPipeline, observed: Observations) -> LogLik
     shapes = tuple(leaves), structure
     found = LogLikelihood(reading, observed, recipe, shapes, pipeline.allow_missing)
     if recipe.may_fall_short and not is_tracing():
-        truncated, guessed = jax.device_get(
-            _falls_short(found, pipeline.prior, pipeline.key)
-        )
-        if truncated.mean() > 0.5 or guessed.any():
+        short = jax.device_get(_falls_short(found, pipeline.prior, pipeline.key))
+        if short.mean() > 0.5:
             raise ModelError(DOUBTS[Doubt.TRUNCATED_SUM])
-        if truncated.any():
+        if short.any():
             notice = " It is NaN at those values of θ."
             warn(DOUBTS[Doubt.TRUNCATED_SUM] + notice)
     return found

@@ -13,6 +13,7 @@ from .._posterior.diagnostics import Diagnostics
 from .._posterior.domain import Domain
 from .._posterior.posterior import Posterior, Record, blank_if_failed
 from .._prior.base import AbstractPrior
+from .._prior.vague import is_at_limit
 from .._problem import pilot
 from .._problem.model import Model, flatten
 from .._problem.stages import Population
@@ -23,6 +24,8 @@ from .gradients import Solved, attach_gradients
 
 # A posterior spanning fewer floating-point steps than this is distorted.
 _RESOLVED = 16
+# With this much beside the least or the greatest number, more lies beyond it.
+_CUT_OFF = 0.005
 
 
 def padded(population: Population, size: int) -> Population:
@@ -107,9 +110,9 @@ def assemble(
     if wanted is not None:
         doubts |= doubt_if(population.ess < wanted, Doubt.LOW_ESS)
     doubts |= problem.doubts | population.report.doubts
-    doubts |= doubt_if(remote, Doubt.MISSPECIFIED) | doubt_if(
-        blurred.any(), Doubt.PRECISION
-    )
+    cut_off = weights @ is_at_limit(jax.vmap(model.gaps)(positions)) > _CUT_OFF
+    doubts |= doubt_if(remote, Doubt.MISSPECIFIED)
+    doubts |= doubt_if(blurred.any() | cut_off, Doubt.PRECISION)
     failures = problem.failure, population.report.failure, weak
     failure = first_failure(*((code > 0, code) for code in failures))
 

@@ -16,6 +16,7 @@ from .._numerics.statistics import finite_or, robust_scale
 from .._prior.agreement import is_consistent
 from .._prior.base import AbstractPrior, Chart
 from .._prior.support import AbstractSupport, Interval, is_support
+from .._prior.vague import with_usable_draws
 from .._program.staging import Staged, stage
 from .._reading.reading import Reading
 from .._simulator import AbstractSimulator, NoiseSimulator
@@ -140,6 +141,11 @@ def build_model(
     draws, log_probs = jax.lax.stop_gradient(
         jax.vmap(draw)(jr.split(key, _PRIOR_DRAWS))
     )
+    if unconstrained:
+        spare = jr.fold_in(key, _PRIOR_DRAWS)
+        draws, log_probs = jax.lax.stop_gradient(
+            with_usable_draws(prior, chart, draws, log_probs, spare)
+        )
     # Positions are scaled but not centred, which would cost them digits.
     scale = (
         robust_scale(draws, otherwise=1.0) if unconstrained else jnp.ones(chart.size)

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from .._errors import ModelError
 from .._numerics.selecting import where
 from .._program.graph import Node
-from .dependence import HIDDEN, LATENT, THETA, VARYING
+from .dependence import CHOSEN, LATENT, THETA, VARYING
 from .events import Case, Event, Site, Source, live_where
 from .sweep import Part, Sweep
 from .values import Values, as_type_of
@@ -140,8 +140,11 @@ class Query:
 
     @property
     def is_anchored(self) -> bool:
-        """Whether a point mass here gives the same output whatever the hidden draws."""
-        return not self.above & HIDDEN
+        """Whether a point mass here gives the same output whatever the hidden draws.
+
+        One that a continuous draw would move is declined, so only choices count.
+        """
+        return not self.above & CHOSEN
 
 
 class Movement(NamedTuple):

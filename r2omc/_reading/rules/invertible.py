@@ -261,6 +261,8 @@ def binary(walk: Walk, node: Node, query: Query) -> Passage:
         kind & Kind.MASSES & ~unmoved
     )
     chance = vanishes and Kind.DENSITY in kind and walk.is_chance(query, other)
+    if vanishes and Kind.DENSITY in kind and not chance:
+        moved += walk.movement(node, other)
     undo = _wiping(operation, query, vanishes, chance, fails)
     return route.after(
         undo, other, kind=kind | Kind.ZERO if vanishes else kind, moved=moved

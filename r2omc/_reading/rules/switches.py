@@ -75,6 +75,8 @@ def _select(walk: Walk, node: Node, query: Query) -> Route | Passage:
     if kind & Kind.DENSITY and walk.flags(*constants.values()) & CHOSEN:
         raise irreversible(node)
     chance = walk.is_chance(query, switch) and not any(x.flags & CHOSEN for x in moved)
+    if Kind.DENSITY in kind and kind & Kind.MASSES and not (decider or chance):
+        moved += walk.movement(node, switch)
 
     def end(values: Values, event: Event) -> list[Case]:
         found = []
