@@ -1,4 +1,4 @@
-"""Development tasks. `nox` runs all but the peer benchmark."""
+"""Development tasks. `nox` runs all but the compositions and the peer benchmark."""
 
 import tempfile
 from pathlib import Path
@@ -13,6 +13,13 @@ def tests(session: nox.Session) -> None:
     """Run all the tests, slow ones too. `--force-python 3.13` picks another Python."""
     session.install("-e", ".[test]")
     session.run("pytest", "-n", "auto", "-m", "", *session.posargs)
+
+
+@nox.session(default=False)
+def compositions(session: nox.Session) -> None:
+    """Judge the likelihoods of 1,000 random simulators. Options go after `--`."""
+    session.install("-e", ".[test]")
+    session.run("python", "tests/compositions.py", *session.posargs)
 
 
 @nox.session

@@ -196,7 +196,8 @@ DOUBTS = {
     ),
     Doubt.PRECISION: (
         "The noise or the posterior is close to the floating-point resolution of its "
-        "values. Subtract the offset from them, or set jax_enable_x64."
+        "values, or reaches the least or the greatest number. Subtract the offset from "
+        "them, narrow a vague prior, or set jax_enable_x64."
     ),
     Doubt.NOT_REFINED: (
         "The first pass is not exact for this problem and the weighter has no "

@@ -124,14 +124,14 @@ def programs():
     return st.one_of(single, single, met, pair, scan)
 
 
-def _keys(key):
+def fresh_keys(key):
     counter = iter(range(100))
     return lambda: jr.fold_in(key, next(counter))
 
 
 def _scan(k, move, emit):
     def step(state, key):
-        k = _keys(key)
+        k = fresh_keys(key)
         state = move(state, k).astype(float)
         return state, emit(state, k)
 
@@ -141,7 +141,7 @@ def _scan(k, move, emit):
 def simulator_of(source):
     names = {"jax": jax, "jnp": jnp, "jr": jr, "scan": _scan}
     body = eval(f"lambda a, b, k: {source}", names)
-    return lambda theta, key: jnp.array(body(*theta, _keys(key)), float, ndmin=1)
+    return lambda theta, key: jnp.array(body(*theta, fresh_keys(key)), float, ndmin=1)
 
 
 RUNS = 4000  # At each of the two θ.
@@ -152,7 +152,9 @@ SLACK = {False: 0.004, True: 0.03}
 
 def _recurring(outputs, least=20):
     """An indicator of each value that comes up often."""
-    _, which, counts = np.unique(outputs, axis=0, return_inverse=True, return_counts=True)
+    _, which, counts = np.unique(
+        outputs, axis=0, return_inverse=True, return_counts=True
+    )
     return which.reshape(-1, 1) == np.flatnonzero(counts >= least)
 
 

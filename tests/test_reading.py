@@ -7,15 +7,13 @@ import jax.random as jr
 import numpy as np
 import pytest
 import readable
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 from readable import COUNTS, MODELS, SERIES
 from scipy import integrate, stats
 from scipy.stats import multivariate_normal
 
 import r2omc
 from r2omc import testing
-from r2omc._reading import events
+from r2omc._reading import scoring
 
 PRIOR = r2omc.TruncatedNormal(
     jnp.array([0.5, 1.0]), 0.3, jnp.array([0.1, 0.5]), jnp.array([0.9, 1.5])
@@ -214,64 +212,22 @@ def test_an_expensive_part_runs_once_and_a_long_series_is_one_loop():
     assert program(10).count("f32[] = lgamma") == program(10).count("lgamma") == 1
 
 
-DRAWS = [
-    lambda key, b: jr.normal(key, (2,)),
-    lambda key, b: jr.laplace(key, (2,)),
-    lambda key, b: jr.gumbel(key, (2,)),
-    lambda key, b: jr.logistic(key, (2,)),
-    lambda key, b: jr.uniform(key, (2,), minval=-1, maxval=b),
-    lambda key, b: jr.exponential(key, (2,)) - 1,
-    lambda key, b: jr.truncated_normal(key, -b, 2.0, (2,)),
-]
-MAPS = [
-    lambda x, a: a - x,
-    lambda x, a: x / a,
-    lambda x, a: jnp.exp(x / 4) - 1,
-    lambda x, a: jnp.arcsinh(a * x),
-    lambda x, a: jnp.tanh(x / 8) * 8,
-    lambda x, a: jax.nn.softplus(x) - a,
-    lambda x, a: jnp.abs(x) - a,
-    lambda x, a: (x % 3) - 1,
-    lambda x, a: x[::-1],
-]
-ENDINGS = [
-    lambda x, key: x,
-    lambda x, key: jnp.clip(x, -0.5, 1),
-    lambda x, key: jnp.floor(2 * x) / 2,
-    lambda x, key: x.astype(int),
-    lambda x, key: x > 0.2,
-    lambda x, key: jnp.stack([jnp.minimum(x, 0.5), x > 0.5]),
-    lambda x, key: jnp.where(jr.bernoulli(key, 0.3, (2,)), 0, x),
-    lambda x, key: x + jr.bernoulli(key, 0.3),
-]
-
-
-@settings(max_examples=8, phases=[Phase.generate])  # Each example compiles.
-@given(
-    st.sampled_from(DRAWS),
-    st.lists(st.sampled_from(MAPS), max_size=3),
-    st.sampled_from(ENDINGS),
-)
-def test_any_composition_has_the_density_of_its_own_draws(draw, maps, ending):
+def test_the_check_accepts_a_right_density():
     def simulate(theta, key):
-        (a, b), (first, second) = theta, jr.split(key)
-        x = a + b * draw(first, b)
-        for each in maps:
-            x = each(x, a)
-        return ending(x, second)
+        return jnp.clip(jnp.abs(theta[0] + theta[1] * jr.laplace(key, (2,))), 0.2, 2)
 
     testing.check_likelihood(simulate, PRIOR)
 
 
 @pytest.mark.parametrize("fault", ["slope", "scale"])
 def test_the_check_finds_a_wrong_density(monkeypatch, fault):
-    at_point = events._at_point
+    at_point = scoring._at_point
 
     def wrong(node, event, params):
         change = {"log_slope": 0.0} if fault == "slope" else {"low": 1.15 * event.low}
         return at_point(node, event.but(**change), params)
 
-    monkeypatch.setattr(events, "_at_point", wrong)
+    monkeypatch.setattr(scoring, "_at_point", wrong)
     shift = {"slope": 1.0, "scale": 2.0}[fault]  # So that each is compiled anew.
     with pytest.raises(AssertionError, match="density"):
         testing.check_likelihood(

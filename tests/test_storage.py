@@ -20,6 +20,8 @@ import r2omc
 VERSION_1 = Path(__file__).parent / "fixtures" / "posterior_v1.npz"
 # A circular, a fixed and a Bernoulli parameter, and an obstacle. Nor must this one.
 VERSION_2 = VERSION_1.with_name("posterior_v2.npz")
+# The same, with a line whose density failed its check. Nor must this one.
+VERSION_3 = VERSION_1.with_name("posterior_v3.npz")
 
 
 class Pair(NamedTuple):
@@ -73,6 +75,14 @@ def test_version_2_opens_and_works(tmp_path):
     assert posterior.mean()["on"] == pytest.approx(0.73, abs=0.01)
     for words in ("circular", "fixed", "model.py:3: sort has no density"):
         assert words in posterior.summary()
+    assert posterior.diagnostics.warnings == []
+
+
+def test_version_3_opens_and_works():
+    posterior = r2omc.load(VERSION_3)
+    assert eqx.tree_equal(posterior.particles, r2omc.load(VERSION_2).particles)
+    (warning,) = posterior.diagnostics.warnings
+    assert warning.endswith("It fails for the normal draw at model.py:7.")
 
 
 def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
@@ -107,7 +117,7 @@ def test_a_damaged_file_is_refused(saved, damage):
 def test_other_files_are_refused(saved):
     with np.load(saved) as file:
         arrays = dict(file)
-    header = json.loads(str(arrays.pop("header"))) | {"version": 3}
+    header = json.loads(str(arrays.pop("header"))) | {"version": 4}
     np.savez(saved, header=json.dumps(header), **arrays)
     with pytest.raises(r2omc.DataError, match="newer r2omc"):
         r2omc.load(saved)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._numerics.selecting import take, where
 from .._numerics.statistics import finite_or
 from .._problem.problem import Problem
-from .._reading.events import SAFE
+from .._reading.events import STAND_INS
 from .._reading.reading import Recipe, differ
 from .._reading.scoring import total
 from .._reading.steps import Data, Effort
@@ -116,7 +116,7 @@ def _try(
     rows = jnp.vstack(
         [problem.observed] * 2 + [finite_or(runs, 0).reshape(-1, runs.shape[-1])]
     )
-    unknown = np.repeat(SAFE + (np.arange(sets) == 1), count).astype(rows.dtype)
+    unknown = np.repeat(STAND_INS[1 * (np.arange(sets) == 1)], count).astype(rows.dtype)
     stream = np.arange(sets * count) - count * (np.arange(sets * count) >= count)
     shared = jax.tree.map(lambda x: jnp.tile(x, (sets, 1)), (problem.available, hidden))
 

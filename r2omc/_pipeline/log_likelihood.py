@@ -14,7 +14,7 @@ from .._errors import DataError, ModelError, SettingError
 from .._numerics.statistics import finite_or
 from .._posterior.diagnostics import warn
 from .._prior.base import AbstractPrior
-from .._reading.events import SAFE
+from .._reading.events import SAFE, STAND_INS
 from .._reading.reading import Reading, Recipe, differ
 from .._reading.routes import Stop
 from .._reading.scoring import Score
@@ -83,7 +83,7 @@ class LogLikelihood(eqx.Module):
         if not self.recipe.may_fall_short:
             found = score(SAFE)
             return found.log.sum(), found.truncated.any()
-        found = jax.vmap(score)(SAFE + jnp.arange(2))
+        found = jax.vmap(score)(jnp.asarray(STAND_INS, float))
         return found.log[0].sum(), found.truncated.any() | differ(*found.log).any()
 
     @checks_arguments

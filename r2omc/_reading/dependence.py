@@ -155,27 +155,31 @@ def open_flags(node: Node) -> int:
     return OPEN if node.params.get("family") is families.NORMAL else OPEN | CURVED
 
 
-def can_vanish(links: Links, var: Var) -> bool:
+def can_vanish(links: Links, var: Var, limits: bool = False) -> bool:
     """Whether the code shows that a value is an indicator or a count, or a multiple of one.
 
-    A factor that is zero for another reason is found out when the likelihood is run.
+    With `limits`, a value that is limited at zero counts too. A factor that is zero for
+    another reason is found out when the likelihood is run.
     """
     seen, stack = set(), [var]
     while stack:
         if (node := links.maker.get(var := stack.pop())) is None or node in seen:
             continue
         seen.add(node)
-        flips = node.kind == "sub" and bool(np.all(node.inputs[0].value == 1))
-        if var.dtype == bool or (
-            node.kind == "draw" and node.params["family"].discrete
-        ):
+        kind, operands = node.kind, node.inputs[node.kind == "select_n" :]
+        counts = kind == "draw" and node.params["family"].discrete
+        truncates = kind == "convert_element_type" and is_real(operands[0]) > is_real(
+            var
+        )
+        if var.dtype == bool or counts or truncates or kind in WHOLE_VALUED:
             return True
-        if node.kind == "select_n":
-            stack += node.inputs[1:]
-            if any(x.value is not None and not x.value.all() for x in node.inputs[1:]):
+        flips = kind == "sub" and bool(np.all(operands[0].value == 1))
+        if kind == "select_n" or (limits and kind in ("max", "min", "clamp")):
+            if any(x.value is not None and not x.value.all() for x in operands):
                 return True
-        elif node.kind in _KEEP_ZERO or sources(node) is not None or flips:
-            stack += node.inputs
+            stack += operands
+        elif kind in _KEEP_ZERO or sources(node) is not None or flips:
+            stack += operands
     return False
 
 

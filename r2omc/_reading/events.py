@@ -24,6 +24,8 @@ from .._program.graph import Node
 
 # Every inverse is finite here, so it stands in for values that do not count.
 SAFE = 0.5
+# Two that round differently, and that no round number lies halfway between.
+STAND_INS = np.array([SAFE, 0.8137])
 _WHOLE = 1e-3  # How far from a whole number the inverse of a count's map may land.
 _ROUNDING = 8  # Floating-point steps that an inverse may be off by.
 

@@ -228,8 +228,10 @@ class Block(Step):
         method = self._whole if self.fresh is None else self._filtered
         found, groups = method(mean, rows, data)
         log, dimension, squares, truncated = (x.ravel() for x in found)
-        sums = (by_group(x, groups, len(self.table)) for x in (log, dimension))
-        return Score(*sums, squares, truncated)
+        log, dimension = (
+            by_group(x, groups, len(self.table)) for x in (log, dimension)
+        )
+        return Score(log, dimension, squares, truncated)
 
     def label(self, labels: Sweep, groups: Groups) -> np.ndarray:
         behind = np.concatenate([labels.read(end) for end in self.ends])

@@ -94,7 +94,7 @@ class Walk:
 
     def __call__(self, query: Query) -> Route:
         """A rule that yields its query waits on a list, so a long chain needs no stack."""
-        waiting: list[tuple[Query, Generator]] = []
+        waiting: list[tuple[Query, Passage]] = []
         while True:
             query = replace(query, above=query.above | self.flags(*query.undone))
             if isinstance(found := self._back(query), Route):

@@ -45,7 +45,7 @@ def _reject(key: PRNGKeyArray, start: Array, done: Array, propose: Callable) -> 
 
 
 def poisson(key: PRNGKeyArray, rate: Array) -> Array:
-    """NaN for an invalid rate."""
+    """As in JAX, -1 for a rate that is negative or NaN."""
     valid = (rate >= 0) & (rate < jnp.inf)
     large = valid & (rate >= _LARGE)
     small = _search(key, jnp.exp(-rate), lambda k: rate * (1 / k))
@@ -59,7 +59,8 @@ def poisson(key: PRNGKeyArray, rate: Array) -> Array:
         log_p = jnp.where(k > 0, log_poisson(k, mean), -mean)
         return k, (k >= 0) & (jnp.log(v * height / (a / edge**2 + b)) < log_p)
 
-    return jnp.where(valid, _reject(key, small, ~large, propose), jnp.nan)
+    otherwise = jnp.where(rate == jnp.inf, rate, -1)
+    return jnp.where(valid, _reject(key, small, ~large, propose), otherwise)
 
 
 def binomial(key: PRNGKeyArray, n: Array, p: Array) -> Array:

@@ -93,6 +93,8 @@ class Bernoulli(Family):
 
 
 class Poisson(Family):
+    """As in JAX, a rate that is negative or NaN gives -1."""
+
     name = "Poisson"
     discrete = True
 
@@ -121,7 +123,13 @@ class Poisson(Family):
         whole = self._contains(x, 0.0, jnp.inf)
         value = self._log_prob(jnp.where(whole, x, 0), *safe)
         possible = (x == 0) | self._is_positive(*safe)
-        return jnp.where(valid & whole & possible, value, -jnp.inf)
+        otherwise = jnp.where((x == -1) & ~(given[0] >= 0), 0, -jnp.inf)
+        return jnp.where(valid & whole & possible, value, otherwise)
+
+    def log_between(self, low: ArrayLike, high: ArrayLike, *rate: ArrayLike) -> Array:
+        low, high, *given = floats(low, high, *rate)
+        undefined = ~(given[0] >= 0) & (low <= -1) & (high >= -1)
+        return jnp.where(undefined, 0, super().log_between(low, high, *given))
 
     def _log_tails(self, x: Array, rate: Array, *logs: Array) -> Pair:
         above, below = log_gamma_tails(x + 1, _above_zero(rate))

@@ -23,16 +23,13 @@ def _clipped(event: Event, least: Array | None, most: Array | None) -> Event:
     at_least = least is not None and event.holds(least)
     at_most = most is not None and event.holds(most)
     at_limit = either(at_least, at_most)
-    least, most = (
-        -jnp.inf if least is None else least,
-        jnp.inf if most is None else most,
-    )
-    rest = event.within(least, most)
+    start, end = -jnp.inf if least is None else least, jnp.inf if most is None else most
+    rest = event.within(start, end)
     # A limit may match although the inverse missed it, and then the ends mean nothing.
     spans = both(rest.possible, negated(both(event.point, at_limit)))
     return event.but(
-        low=where(at_least, -jnp.inf, where(at_most & ~spans, most, rest.low)),
-        high=where(at_most, jnp.inf, where(at_least & ~spans, least, rest.high)),
+        low=where(at_least, -jnp.inf, where(at_most & ~spans, end, rest.low)),
+        high=where(at_most, jnp.inf, where(at_least & ~spans, start, rest.high)),
         point=both(event.point, ~at_limit),
         possible=either(rest.possible, at_limit),
     )

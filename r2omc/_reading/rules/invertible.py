@@ -11,9 +11,10 @@ from jaxtyping import Array
 
 from ..._numerics.selecting import where
 from ..._program.graph import Node
-from ..dependence import can_vanish, is_real
-from ..events import Case, Event, either, whole_line
+from ..dependence import FED, HIDDEN, PAST, THETA, can_vanish, is_real
+from ..events import Case, Event, choose, either, whole_line
 from ..routes import Kind, Operation, Query, Route, Stop, Undo, combined, real
+from ..sweep import Part
 from ..values import Values
 from ..walk import Passage, Rule, Walk, irreversible, point_mass
 from . import roots
@@ -214,6 +215,8 @@ def _wiping(
             wipes is not None and wipes(known), query.sees_nan and jnp.isnan(known)
         )
         constant = operation.apply(values, 1.0)
+        if chance:  # It counts even where this operand does not bring it about.
+            constant = choose(wiped, constant, 0)
         if event.point is not True or fails:
             hit = event.holds(constant)
             found = found.given(~wiped).widened(wiped & hit)
@@ -223,6 +226,16 @@ def _wiping(
         return found.unless(wiped, values.unknown), [point_mass(hit, wiped, chance)]
 
     return undo
+
+
+def _may_be_zero(walk: Walk, query: Query, factor: Part) -> bool:
+    if factor.var.value is not None:
+        return Kind.ZERO in Kind.of(factor)
+    # A variance in a recursion is limited at zero as a guard, and not to be reached.
+    guard = query.above & (THETA | HIDDEN) or (query.above | walk.flags(factor)) & (
+        FED | PAST
+    )
+    return can_vanish(walk.links, factor.var, limits=not guard)
 
 
 def binary(walk: Walk, node: Node, query: Query) -> Passage:
@@ -240,10 +253,8 @@ def binary(walk: Walk, node: Node, query: Query) -> Passage:
         or (node.kind == "pow" and literal is not None and (literal <= 0).any())
     ):
         raise irreversible(node)
-    vanishes = (node.kind == "mul" or rule == ("div", 1)) and (
-        can_vanish(walk.links, other.var)
-        if literal is None
-        else Kind.ZERO in Kind.of(other)
+    vanishes = (node.kind == "mul" or rule == ("div", 1)) and _may_be_zero(
+        walk, query, other
     )
     route = yield query.to(operation.operand, other, known=not vanishes)
     fails = vanishes and bool(route.kind & Kind.FAILED)
