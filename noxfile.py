@@ -19,7 +19,10 @@ def tests(session: nox.Session) -> None:
 def compositions(session: nox.Session) -> None:
     """Judge the likelihoods of 1,000 random simulators. Options go after `--`."""
     session.install("-e", ".[test]")
-    session.run("python", "tests/compositions.py", *session.posargs)
+    quick = {
+        "XLA_FLAGS": "--xla_backend_optimization_level=0"
+    }  # It is mostly compiling.
+    session.run("python", "tests/compositions.py", *session.posargs, env=quick)
 
 
 @nox.session

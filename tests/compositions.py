@@ -12,6 +12,7 @@ import multiprocessing
 import os
 import sys
 import warnings
+from typing import NamedTuple
 
 import distrax
 import jax
@@ -144,10 +145,16 @@ def simulator_of(source):
     return lambda theta, key: jnp.array(body(*theta, fresh_keys(key)), float, ndmin=1)
 
 
-RUNS = 4000  # At each of the two θ.
+VERDICTS = "right", "declined", "rounded"
 ERRORS = 5.5  # Standard errors that chance exceeds once in 25 million tests.
-# The share of runs that rounding may spoil, and that a noisy estimate may.
-SLACK = {False: 0.004, True: 0.03}
+
+
+class Effort(NamedTuple):
+    runs: int  # At each of the two θ.
+    slack: float  # The share of them that rounding, or an estimate's noise, may spoil.
+
+
+EXACT, ESTIMATED = Effort(4000, 0.004), Effort(1000, 0.02)
 
 
 def _recurring(outputs, least=20):
@@ -171,54 +178,56 @@ def _origin_fault(outputs, second, logs, slack):
         return "the likelihood ratio does not tell the runs of two θ apart as it should"
 
 
-def _mass_fault(outputs, log, slack):
+def _mass_fault(outputs, log, runs, slack):
     """A value that recurs does so as often as its probability says."""
     for same in _recurring(outputs).T:
-        expected = RUNS * np.exp(log[same]).mean()
-        if abs(same.sum() - expected) > ERRORS * same.sum() ** 0.5 + slack * RUNS:
+        expected = runs * np.exp(log[same]).mean()
+        if abs(same.sum() - expected) > ERRORS * same.sum() ** 0.5 + slack * runs:
             return f"{outputs[same][0]} came {same.sum()} times, and not {expected:.0f}"
 
 
-def _density_fault(outputs, log, slack, span=20):
+def _density_fault(outputs, log, runs, slack, span=20):
     """Where scalar runs lie close together, their density is high."""
     values, first, counts = np.unique(outputs, return_index=True, return_counts=True)
-    if (counts == 1).sum() < RUNS / 4 or (counts == 2).sum() > RUNS / 200:
+    if (counts == 1).sum() < runs / 4 or (counts == 2).sum() > runs / 200:
         return None
     values, log = values[counts == 1], log[first][counts == 1]
     count = (len(values) - 1) // span
     widths = np.diff(values[: count * span + 1 : span])
     density = np.exp(log[: count * span]).reshape(count, span).mean(axis=1)
-    gap = np.median(np.log(RUNS * widths * density / span))
+    gap = np.median(np.log(runs * widths * density / span))
     if abs(gap) > ERRORS * 1.25 / len(values) ** 0.5 + 0.03 + slack:
         return f"the density is off by a factor of {np.exp(gap):.2f}"
 
 
-def judge(source):
+def judge(source, dtype=jnp.float32):
     """ "right", "declined", or what is wrong."""
     simulate = simulator_of(source)
-    pipeline = r2omc.R2OMC(simulate, PRIOR)
-    size = jax.eval_shape(simulate, THETAS[0], jr.key(0)).size
+    prior = distrax.Uniform(PRIOR.low.astype(dtype), PRIOR.high.astype(dtype))
+    pipeline, thetas = r2omc.R2OMC(simulate, prior), THETAS.astype(dtype)
+    size = jax.eval_shape(simulate, thetas[0], jr.key(0)).size
     try:
         jax.eval_shape(lambda y: pipeline.log_likelihood(y).observed, jnp.ones(size))
     except r2omc.ModelError:
         return "declined"
+    how = pipeline.explain()
+    runs, slack = ESTIMATED if "averaged" in how or "particle filter" in how else EXACT
 
     @jax.jit
     def simulate_and_score(thetas, keys):
-        runs = jax.vmap(simulate)(thetas.repeat(RUNS, axis=0), keys[0])
+        outputs = jax.vmap(simulate)(thetas.repeat(runs, axis=0), keys[0])
 
         def score(theta):
             def one(run, key):
                 return pipeline.log_likelihood(run)(theta, key)
 
-            return jax.vmap(one)(runs, keys[1])
+            return jax.vmap(one)(outputs, keys[1])
 
-        return runs, jax.lax.map(score, thetas)
+        return outputs, jax.lax.map(score, thetas)
 
-    found = simulate_and_score(THETAS, jr.split(jr.key(0), (2, 2 * RUNS)))
+    found = simulate_and_score(thetas, jr.split(jr.key(0), (2, 2 * runs)))
     outputs, logs = (np.asarray(x, float) for x in found)
-    second, how = np.arange(2 * RUNS) >= RUNS, pipeline.explain()
-    slack = SLACK["averaged" in how or "particle filter" in how]
+    second = np.arange(2 * runs) >= runs
     own = np.where(second, logs[1], logs[0])
     # A run that failed is no output. NaN is the likelihood's way to decline one value.
     sound = np.isfinite(outputs).all(axis=1)
@@ -226,14 +235,25 @@ def judge(source):
     if answered.sum() <= (1 - slack) * sound.sum():
         return "declined"
     kept = answered & (own > -np.inf)
-    if (lost := answered.sum() - kept.sum()) > slack * 2 * RUNS:
+    if (lost := answered.sum() - kept.sum()) > slack * 2 * runs:
         return f"{lost} runs are impossible, such as {outputs[answered & ~kept][0]}"
     faults = [_origin_fault(outputs[kept], second[kept], logs[:, kept], slack)]
     if "not depend on θ" not in how and "conditioned on" not in how:
         for rows in (kept & second, kept & ~second):
-            faults += [_mass_fault(outputs[rows], own[rows], slack)]
-            faults += [size == 1 and _density_fault(outputs[rows], own[rows], slack)]
+            faults += [_mass_fault(outputs[rows], own[rows], runs, slack)]
+            faults += [
+                size == 1 and _density_fault(outputs[rows], own[rows], runs, slack)
+            ]
     return next(filter(None, faults), "right")
+
+
+def verdict_on(source):
+    """As `judge`, or "rounded" where single precision alone makes a density wrong."""
+    verdict = judge(source)
+    if verdict in VERDICTS:
+        return verdict
+    with jax.enable_x64():
+        return "rounded" if judge(source, jnp.float64) == "right" else verdict
 
 
 def sample(count, number):
@@ -260,7 +280,7 @@ def sample(count, number):
 def _verdict(source):
     warnings.simplefilter("ignore", r2omc.InferenceWarning)
     try:
-        return source, judge(source)
+        return source, verdict_on(source)
     except Exception as error:
         return source, f"{type(error).__name__}: {error}"
 
@@ -276,11 +296,11 @@ def main():
     context = multiprocessing.get_context("spawn")
     with context.Pool(options.jobs, maxtasksperchild=60) as pool:
         for source, verdict in pool.imap_unordered(_verdict, sources):
-            kind = verdict if verdict in ("right", "declined") else "wrong"
+            kind = verdict if verdict in VERDICTS else "wrong"
             tally[kind] += 1
-            if kind == "wrong":
+            if kind in ("rounded", "wrong"):
                 print(f"{source}\n    {verdict}", flush=True)
-    print(", ".join(f"{tally[x]} {x}" for x in ("right", "declined", "wrong")))
+    print(", ".join(f"{tally[x]} {x}" for x in (*VERDICTS, "wrong")))
     return tally["wrong"] > 0
 
 

@@ -90,6 +90,19 @@ def total_claims(a, b, k):
         True,
         stats.poisson.sf(2, 3 * B),
     ),
+    far_below_one_step=(
+        lambda a, b, k: (
+            jr.poisson(k(), b)
+            * jnp.array([2.0, 1e4, jnp.inf])[jr.randint(k(), (), 0, 3)]
+        ),
+        2.0,
+        stats.poisson.pmf(1, B) / 3,
+    ),
+    share_to_five_places=(
+        lambda a, b, k: jr.binomial(k(), 41, a) / 41,
+        0.36585,
+        stats.binom.pmf(15, 41, A),
+    ),
     capped_count=(
         lambda a, b, k: jnp.floor(jnp.minimum(jr.poisson(k(), b), 1.5)),
         1.0,
@@ -104,6 +117,7 @@ def test_point_masses(row):
 @table(
     alone=lambda a, b, k: (a > 0.5) * x(a, b, k),
     rounded=lambda a, b, k: jnp.round(a) * x(a, b, k),
+    switched=lambda a, b, k: jnp.where(a > 0.5, b, 0) * x(a, b, k),
     limited=lambda a, b, k: jax.nn.relu(a - 0.5) * x(a, b, k),
     scaled=lambda a, b, k: (a > 0.5) * x(a, b, k) * x(a, b, k),
 )

@@ -139,7 +139,7 @@ def _try(
             )
             return total(terms), log, dimension
 
-        found = jax.vmap(one)(rows, unknown, stream, *shared)
+        found = jax.vmap(one)(rows, jnp.asarray(unknown), jnp.asarray(stream), *shared)
         return jax.tree.map(lambda x: x.reshape(sets, count, *x.shape[1:]), found)
 
     whole, log, dimension = jax.vmap(score)(pair, jr.split(score_key))

@@ -39,7 +39,10 @@ _IDENTITIES = frozenset(
     """device_put name optimization_barrier pvary r2omc_keep random_clone reshard
     sharding_constraint""".split()  # noqa: SIM905
 )
-_READ = frozenset({"cumsum", "expit", "sigmoid", "softmax", "softplus"})
+# Links, a sum that is read, and what can make a factor zero.
+_READ = frozenset(
+    "expit sigmoid softmax softplus cumsum _where clip relu round".split()
+)  # noqa: SIM905
 _IMPURE = frozenset({"io_callback", "rng_uniform"})
 _ON_KEYS = key_flow.DERIVING | key_flow.WRAPPING | arrangement.KINDS | {"select_n"}
 
@@ -60,8 +63,8 @@ def _is_link(known: Sampler | Function) -> bool:
 
 
 def _is_worth_opening(equation: JaxprEqn, inputs: list[Var]) -> bool:
-    """Whether a deterministic call is index arithmetic, a link, or a sum that is read."""
-    if equation.primitive.name != "jit":
+    """Whether a deterministic call is index arithmetic, or one that a rule looks into."""
+    if equation.primitive.name not in ("jit", "custom_jvp_call"):
         return False
     if name_of(equation) in _READ:
         return True
@@ -128,8 +131,8 @@ class _Lowering(Drawer):
         if any(map(self.is_random, inputs)):
             opened_up = self.random_equation(equation, inputs, outputs)
             return opened_up or self.add(_node(equation, inputs, outputs))
-        if _is_worth_opening(equation, inputs):
-            return self.call(equation.params["jaxpr"], inputs)
+        if _is_worth_opening(equation, inputs) and (program := callee(equation)):
+            return self.call(program, inputs)
         return self.add(_node(equation, inputs, outputs))
 
     def random_equation(

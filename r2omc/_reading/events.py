@@ -137,21 +137,25 @@ class Event:
         near = jnp.abs(x - self.low) <= slack(x) + self.margin + margin
         return both(both(self.possible, self.point), near | (x == self.low))
 
-    def holds(self, value: Any, margin: Any = 0.0) -> Array:
+    def holds(self, value: Any, margin: float = 0.0) -> Array:
         """Whether this very value gives the datum.
 
-        A value within rounding, or `margin`, of a point does too. The simulator may have
-        lost digits that the datum has kept.
+        A value within rounding of a point does too, since the simulator may have lost digits
+        that the datum has kept. So does one within `margin`, of the point and of the datum.
         """
         event, x, allowed = self, jax.lax.stop_gradient(jnp.asarray(value)), True
-        near = self.point is not False and self._spans(x.astype(float), margin)
+        start = x.astype(float)
         while event.source is not None:
             event, forward, guard = event.source
             allowed = allowed if guard is None else both(allowed, guard(x))
             x = x if forward is None else forward(x)
-        if event is not self or self.point is False:
-            near = either(near, event._spans(x.astype(float)))
-        return jnp.asarray(both(allowed, near))
+        found = event._spans(x := x.astype(float))
+        if self.point is not False and event is not self:
+            found = either(found, both(self._spans(start), ~jnp.isnan(x)))
+        if self.point is not False and margin:
+            close = jnp.abs(x - event.low) <= margin * jnp.abs(event.low)
+            found = either(found, both(self._spans(start, margin), close))
+        return jnp.asarray(both(allowed, found))
 
     def on_whole_numbers(self) -> "Event":
         """The same event for a whole x: the first and the last number that it holds."""
