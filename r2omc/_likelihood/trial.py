@@ -18,6 +18,7 @@ from .._numerics.selecting import take, where
 from .._numerics.statistics import finite_or
 from .._problem.problem import Problem
 from .._reading.events import STAND_INS
+from .._reading.layout import Layout
 from .._reading.reading import Recipe, differ
 from .._reading.scoring import total
 from .._reading.steps import Data, Effort
@@ -27,8 +28,8 @@ from . import own_draws
 
 RUNS = 12  # The most evaluations for each pair: six data sets at two positions.
 _FULL_STEP = 2  # With more parameters than this, two posterior draws hardly overlap.
-# Values in the data up to which all pairs are tried. More are slow to simulate.
-_SMALL_DATA, _FEWEST_PAIRS = 512, 16
+# All pairs are tried up to this many independent terms, and this many values, in the data.
+_ENOUGH_TERMS, _SMALL_DATA, _FEWEST_PAIRS = 8, 512, 16
 _ALIKE = 2.0  # Data are like a simulation if their scales are within this factor.
 
 
@@ -60,15 +61,24 @@ class Findings(NamedTuple):
         return (possible & (self.dimension < most)).any()
 
 
-def paired(problem: Problem, positions: Positions, repeat: bool) -> Array:
+def paired(
+    problem: Problem, layout: Layout, positions: Positions, repeat: bool
+) -> Array:
     """Each position with a near one, or with itself to `repeat` a random estimate."""
+    if repeat:
+        return jnp.stack([positions] * 2, axis=1)
     count, dim = positions.shape
-    wanted = max(count * _SMALL_DATA // problem.observed.size, _FEWEST_PAIRS)
-    step = (jnp.roll(positions, count // 2 + 1, axis=0) - positions) * (not repeat)
+    step = jnp.roll(positions, count // 2 + 1, axis=0) - positions
     partners = positions + step * min(math.sqrt(_FULL_STEP / dim), 1)
-    return jnp.stack([positions, partners], axis=1)[
-        :: 1 if repeat else max(count // wanted, 1)
-    ]
+    # The line with the fewest independent terms needs the most pairs.
+    checked = layout.name >= 0
+    units = np.bincount(layout.name[checked], layout.marginal[checked]).min(
+        initial=np.inf
+    )
+    units = max(units, 1) * problem.num_observations
+    stride = max(units / _ENOUGH_TERMS, problem.observed.size / _SMALL_DATA, 1)
+    stride = int(min(stride, max(count // _FEWEST_PAIRS, 1)))
+    return jnp.stack([positions, partners], axis=1)[::stride]
 
 
 def _are_alike(observed: Array, runs: Array, used: Array) -> Array:
@@ -111,13 +121,14 @@ def _try(
         return runs.astype(float).reshape(each, count, -1)
 
     runs = jax.vmap(simulate)(pair, jr.split(run_key, (2, each * count)))
-    # The data come twice, with different stand-ins for any value that is not known.
-    sets = 2 + 2 * each
-    rows = jnp.vstack(
-        [problem.observed] * 2 + [finite_or(runs, 0).reshape(-1, runs.shape[-1])]
-    )
-    unknown = np.repeat(STAND_INS[1 * (np.arange(sets) == 1)], count).astype(rows.dtype)
-    stream = np.arange(sets * count) - count * (np.arange(sets * count) >= count)
+    # The data come again, with another stand-in, if an unknown value may be read.
+    copies = 1 + recipe.may_fall_short
+    sets = copies + 2 * each
+    simulated = finite_or(runs, 0).reshape(-1, runs.shape[-1])
+    rows = jnp.vstack([*[problem.observed] * copies, simulated])
+    again = np.repeat((np.arange(sets) == 1) & (copies > 1), count)
+    unknown = jnp.asarray(STAND_INS[1 * again], float)
+    stream = jnp.asarray(np.arange(sets * count) - count * again)
     shared = jax.tree.map(lambda x: jnp.tile(x, (sets, 1)), (problem.available, hidden))
 
     def score(position: Position, key: PRNGKeyArray) -> tuple:
@@ -139,13 +150,13 @@ def _try(
             )
             return total(terms), log, dimension
 
-        found = jax.vmap(one)(rows, jnp.asarray(unknown), jnp.asarray(stream), *shared)
+        found = jax.vmap(one)(rows, unknown, stream, *shared)
         return jax.tree.map(lambda x: x.reshape(sets, count, *x.shape[1:]), found)
 
     whole, log, dimension = jax.vmap(score)(pair, jr.split(score_key))
     used = jnp.asarray(True if problem.available is None else problem.available)
     used = jnp.broadcast_to(used, problem.observed.shape)
-    own = (x[:, 2:].reshape(2, 2, each, count, -1) for x in (log, dimension))
+    own = (x[:, copies:].reshape(2, 2, each, count, -1) for x in (log, dimension))
     logs, first = whole.log.sum(axis=2), take(whole, (0, 0))
     known = first.squares < jnp.inf
     squares = where(known, first.squares, 0)
@@ -153,8 +164,8 @@ def _try(
         logs[:, 0],
         whole.dimension[:, 0].sum(axis=1),
         jnp.stack([squares.sum(), squares.max(), known.sum(dtype=squares.dtype)]),
-        first.truncated.any() | differ(log[0, 0], log[0, 1]).any(),
-        jnp.fmin(jnp.abs(logs[0, 2:] - logs[1, 2:]), jnp.inf).min(),
+        first.truncated.any() | differ(log[0, 0], log[0, copies - 1]).any(),
+        jnp.fmin(jnp.abs(logs[0, copies:] - logs[1, copies:]), jnp.inf).min(),
         _are_alike(problem.observed, runs[:, 0], used & problem.mask),
         own_draws.tally(layout, runs, used, *own),
     )

@@ -41,8 +41,18 @@ _IDENTITIES = frozenset(
 )
 # Links, a sum that is read, and what can make a factor zero.
 _READ = frozenset(
-    "expit sigmoid softmax softplus cumsum _where clip relu round".split()
-)  # noqa: SIM905
+    [
+        "expit",
+        "sigmoid",
+        "softmax",
+        "softplus",
+        "cumsum",
+        "_where",
+        "clip",
+        "relu",
+        "round",
+    ]
+)
 _IMPURE = frozenset({"io_callback", "rng_uniform"})
 _ON_KEYS = key_flow.DERIVING | key_flow.WRAPPING | arrangement.KINDS | {"select_n"}
 

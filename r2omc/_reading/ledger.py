@@ -25,10 +25,11 @@ from .dependence import (
     open_flags,
     upstream,
 )
+from .direct import Term
 from .events import Site
 from .routes import ADD_NOISE, Kind, Query, Route, Stop
 from .rules import RULES
-from .steps import Plan, Step, Term
+from .steps import Plan, Step
 from .sweep import Links, Part, Sweep
 from .walk import Walk
 

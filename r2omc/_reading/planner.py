@@ -22,11 +22,12 @@ from .dependence import (
     WHOLE_VALUED,
     is_real,
 )
+from .direct import Given, Match
 from .ledger import Ledger, Output, choices_of
 from .normal import Block
 from .polar import Polar, products
 from .routes import Blocked, Route, Split, Stop
-from .steps import Given, Match, Plan
+from .steps import Plan
 from .sweep import Part, sources
 from .walk import Repeated, Walk
 

@@ -14,12 +14,12 @@ import numpy as np
 from .._numerics.selecting import where
 from .._program.graph import Var
 from .dependence import OPEN, Groups, union
+from .direct import STACKED
 from .events import Event, both, jointly
 from .routes import Query, Route
 from .rules.folding import wrapped
 from .scoring import Score, score
 from .steps import (
-    STACKED,
     Run,
     Step,
     concatenated,

@@ -15,6 +15,7 @@ from .._program.graph import Graph, Node
 from .._program.lowering import lower
 from .._status import Likelihood
 from .dependence import FED, HIDDEN, JOINT, THETA, VARYING, draws_of, is_real, union
+from .direct import Match
 from .forms import reformed
 from .integration import BATCH, Grouping, as_noise, averaged, noise_shapes, plainly
 from .layout import Layout
@@ -24,7 +25,7 @@ from .masks import with_masks_as_picks
 from .planner import plan
 from .routes import ADD_NOISE, Stop
 from .scoring import Score, total
-from .steps import Data, Effort, Match, Plan, Run
+from .steps import Data, Effort, Plan, Run
 from .sweep import Links, Part
 from .values import Dice, Values
 

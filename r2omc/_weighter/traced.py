@@ -207,7 +207,9 @@ class TracedLikelihood(AbstractTemperedWeighter):
         self, problem: Problem, positions: Positions, round: Count, key: PRNGKeyArray
     ) -> tuple["TracedLikelihood", Flag, Report]:
         tuning = self._tuning
-        pairs = paired(problem, positions, repeat=self.retunes())
+        pairs = paired(
+            problem, tuning.recipe.layout(tuning.method), positions, self.retunes()
+        )
         if not self.retunes():
             effort = self._effort(key, tuning.draws)
             found = try_pairs(problem, tuning.recipe, tuning.method, pairs, effort)
