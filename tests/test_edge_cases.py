@@ -263,7 +263,7 @@ def test_a_value_times_zero_is_not_observed():
 def test_a_value_that_theta_may_zero_is_not_taken_as_observed():
     def model(a, b, k):
         value = x(a, b, k)
-        return jnp.floor(2 * a) * value, value + jr.normal(k())
+        return (a - 0.35) * value, value + jr.normal(k())
 
     assert np.isnan(jax.jit(lambda y: derive(model, y)(THETAS[0]))((0.0, 1.0)))
 

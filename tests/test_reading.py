@@ -88,7 +88,7 @@ def _log_with_a_gap(a, b):
 def test_an_estimate_is_unbiased(simulate, output, log_density, method):
     pipeline = pipeline_of(simulate, allow_missing=bool(np.isnan(output).any()))
     log_likelihood, theta = pipeline.log_likelihood(output), THETAS[1]
-    logs = jax.jit(jax.vmap(log_likelihood, (None, 0)))(theta, jr.split(jr.key(0), 100))
+    logs = jax.jit(jax.vmap(log_likelihood, (None, 0)))(theta, jr.split(jr.key(0), 800))
     assert method in pipeline.explain()
     assert np.log(np.exp(logs).mean()) == pytest.approx(log_density(*theta), abs=0.05)
     with pytest.raises(r2omc.SettingError, match="key"):
