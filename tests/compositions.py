@@ -70,9 +70,11 @@ SWITCHES = [
 ZERO_FACTORS = [
     *("jr.bernoulli(k(), a) * x", "jr.binomial(k(), 2, a) * x", "(x > C) * x"),
     *("(a > 0.5) * x", "(1 - jr.bernoulli(k(), 0.3)) * x"),
+    *("(1.0 * x) ** jr.bernoulli(k(), a)", "jnp.round(a) * x"),
 ]
 MEETINGS = [
     *("x + y", "x * y", "jnp.minimum(x, y)", "jnp.maximum(x, y)", "(x < y) * 1"),
+    *("jnp.abs(1.0 * x) ** jnp.arctan(y)", "x - y"),
     *("jnp.where(jr.bernoulli(k(), a), x, y)", "jnp.where(y > C, x, C)", "(y > C) * x"),
     "jnp.stack([x, y])[jr.bernoulli(k(), a) * 1]",
 ]

@@ -160,6 +160,15 @@ def test_nan_and_integers_behave_as_in_jax(row):
     assert_log_density(model, output, np.log(probability))
 
 
+@table(
+    base=lambda a, b, k: coin(a, k) ** jr.exponential(k()),
+    exponent=lambda a, b, k: jr.exponential(k()) ** coin(a, k),
+)
+def test_a_power_that_a_zero_makes_constant_is_declined(row):
+    with pytest.raises(r2omc.ModelError, match="cannot be read"):
+        derive(row, 1.0)
+
+
 def parabola(a, b, k):
     value = x(a, b, k)
     return value * (value - 1)

@@ -40,19 +40,8 @@ _IDENTITIES = frozenset(
     sharding_constraint""".split()  # noqa: SIM905
 )
 # Links, a sum that is read, and what can make a factor zero.
-_READ = frozenset(
-    [
-        "expit",
-        "sigmoid",
-        "softmax",
-        "softplus",
-        "cumsum",
-        "_where",
-        "clip",
-        "relu",
-        "round",
-    ]
-)
+_LINKS = "expit", "sigmoid", "softmax", "softplus"
+_READ = frozenset({*_LINKS, "cumsum", "_where", "clip", "relu", "round"})
 _IMPURE = frozenset({"io_callback", "rng_uniform"})
 _ON_KEYS = key_flow.DERIVING | key_flow.WRAPPING | arrangement.KINDS | {"select_n"}
 
@@ -79,8 +68,7 @@ def _is_worth_opening(equation: JaxprEqn, inputs: list[Var]) -> bool:
     if name_of(equation) in _READ:
         return True
     whole = all(var.value is not None or var.dtype.kind in "biu" for var in inputs)
-    whole = whole and all(type_of(atom)[1].kind in "biu" for atom in equation.outvars)
-    return whole
+    return whole and all(type_of(atom)[1].kind in "biu" for atom in equation.outvars)
 
 
 def _node(equation: JaxprEqn, inputs: list[Var], outputs: list[Var]) -> Node:

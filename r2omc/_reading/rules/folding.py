@@ -49,7 +49,8 @@ def _power(walk: Walk, node: Node, query: Query) -> Passage:
     fixed = {"abs": 1.0, "square": 2.0}.get(node.kind, node.params.get("y"))
     if reads and (value := reads[0].var.value) is not None and np.ptp(value) == 0:
         fixed = value.flat[0]
-    if fixed == 0 or invertible.may_wrap(node):
+    flat = any(invertible.may_be_zero(walk, query, power) for power in reads)
+    if flat or fixed == 0 or invertible.may_wrap(node):
         raise irreversible(node)
     fractional = fixed is not None and bool(fixed % 1)
     route = yield query.to(operation.operand, *reads, known=fractional)

@@ -228,7 +228,7 @@ def _wiping(
     return undo
 
 
-def _may_be_zero(walk: Walk, query: Query, factor: Part) -> bool:
+def may_be_zero(walk: Walk, query: Query, factor: Part) -> bool:
     if factor.var.value is not None:
         return Kind.ZERO in Kind.of(factor)
     # A variance in a recursion is limited at zero as a guard, and not to be reached.
@@ -250,10 +250,11 @@ def binary(walk: Walk, node: Node, query: Query) -> Passage:
         or may_wrap(node)
         or (node.kind == "div" and not is_real(result))
         or (rule == ("div", 1) and not query.point)
-        or (node.kind == "pow" and literal is not None and (literal <= 0).any())
+        or (node.kind == "pow" and literal is not None and (literal < 0).any())
+        or (node.kind == "pow" and may_be_zero(walk, query, other))
     ):
         raise irreversible(node)
-    vanishes = (node.kind == "mul" or rule == ("div", 1)) and _may_be_zero(
+    vanishes = (node.kind == "mul" or rule == ("div", 1)) and may_be_zero(
         walk, query, other
     )
     route = yield query.to(operation.operand, other, known=not vanishes)
