@@ -203,7 +203,7 @@ def _density_fault(outputs, log, runs, slack, span=20):
 
 
 def judge(source, dtype=jnp.float32):
-    """ "right", "declined", or what is wrong."""
+    """Either "right" or "declined", or else what is wrong."""
     simulate = simulator_of(source)
     prior = distrax.Uniform(PRIOR.low.astype(dtype), PRIOR.high.astype(dtype))
     pipeline, thetas = r2omc.R2OMC(simulate, prior), THETAS.astype(dtype)
@@ -300,6 +300,8 @@ def main():
         for source, verdict in pool.imap_unordered(_verdict, sources):
             kind = verdict if verdict in VERDICTS else "wrong"
             tally[kind] += 1
+            if tally.total() % 100 == 0:
+                print(tally.total(), "judged", file=sys.stderr, flush=True)
             if kind in ("rounded", "wrong"):
                 print(f"{source}\n    {verdict}", flush=True)
     print(", ".join(f"{tally[x]} {x}" for x in (*VERDICTS, "wrong")))

@@ -74,6 +74,11 @@ def total_claims(a, b, k):
         1 - A,
     ),
     constant_in_a_mixture=(blended, 2.0, 1 - A),
+    indicator_in_a_mixture=(
+        lambda a, b, k: jnp.where(coin(a, k), x(a, b, k) > 1, x(a, b, k)),
+        0.4,
+        (1 - A) * norm.pdf(0.4, A, B),
+    ),
     no_claims=(total_claims, 0.0, (1 - A) ** 3),
     kelvin=(
         lambda a, b, k: 273.15 + jnp.minimum(x(a, b, k), 0.7),
@@ -167,6 +172,14 @@ def test_nan_and_integers_behave_as_in_jax(row):
 def test_a_power_that_a_zero_makes_constant_is_declined(row):
     with pytest.raises(r2omc.ModelError, match="cannot be read"):
         derive(row, 1.0)
+
+
+@table(
+    base=lambda a, b, k: jnp.abs(a - 0.35) ** x(a, b, k),
+    exponent=lambda a, b, k: jnp.exp(x(a, b, k)) ** (a - 0.35),
+)
+def test_a_power_that_turns_out_constant_gives_no_number(row):
+    assert np.isnan(jax.jit(lambda y: derive(row, y)(THETAS[0]))(1.0))
 
 
 def parabola(a, b, k):

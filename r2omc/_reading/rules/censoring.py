@@ -99,7 +99,8 @@ def _comparison(walk: Walk, node: Node, query: Query) -> Passage:
         above, below = (no, yes) if kind in ("lt", "le") else (yes, no)
         low, high = where(below, -jnp.inf, level), where(above, jnp.inf, level)
         unordered = jnp.isnan(level)
-        return Event(low, high, possible=~unordered).widened(unordered & no)
+        found = Event(low, high, possible=(no | yes) & ~unordered)
+        return found.widened(unordered & no)
 
     if kind in ("eq", "ne"):
         route = _equality(operation, route)

@@ -84,7 +84,8 @@ def _power(walk: Walk, node: Node, query: Query) -> Passage:
         found = route.after(operation.undo(positive, singular=True))
     else:
         found = combined(end, [route], *reads, width=2 * route.width)
-    return found.but(kind=kind, moved=moved, bounded=True)
+    found = found.but(kind=kind, moved=moved, bounded=True)
+    return invertible.unless_zero(found, *reads) if reads else found
 
 
 def wrapped(walk: Walk, query: Query, *period: Part) -> Route | None:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..._numerics.selecting import where
 from ..._program.graph import Node
 from ..dependence import FED, HIDDEN, PAST, THETA, can_vanish, is_real
-from ..events import Case, Event, choose, either, whole_line
+from ..events import SAFE, Case, Event, choose, either, whole_line
 from ..routes import Kind, Operation, Query, Route, Stop, Undo, combined, real
 from ..sweep import Part
 from ..values import Values
@@ -228,6 +228,23 @@ def _wiping(
     return undo
 
 
+def unless_zero(route: Route, other: Part) -> Route:
+    """For a power: a base or an exponent that turns out to be zero gives 0, 1 or inf.
+
+    Those point masses are not scored, so a datum that may be one is reported.
+    """
+
+    def undo(values: Values, event: Event) -> tuple[Event, list[Case]]:
+        zero = real(values, other) == 0
+        hit = event.holds(0.0) | event.holds(1.0) | event.holds(_INF)
+        left_out = Case(possible=zero & hit, log_weight=-_INF, incomplete=True)
+        return event.unless(zero, SAFE), [left_out]
+
+    if other.var.value is not None:
+        return route
+    return route.after(undo)
+
+
 def may_be_zero(walk: Walk, query: Query, factor: Part) -> bool:
     if factor.var.value is not None:
         return Kind.ZERO in Kind.of(factor)
@@ -276,9 +293,9 @@ def binary(walk: Walk, node: Node, query: Query) -> Passage:
     if vanishes and Kind.DENSITY in kind and not chance:
         moved += walk.movement(node, other)
     undo = _wiping(operation, query, vanishes, chance, fails)
-    return route.after(
-        undo, other, kind=kind | Kind.ZERO if vanishes else kind, moved=moved
-    )
+    kind = kind | Kind.ZERO if vanishes else kind
+    route = route.after(undo, other, kind=kind, moved=moved)
+    return unless_zero(route, other) if node.kind == "pow" else route
 
 
 RULES: dict[str, Rule] = {
