@@ -123,6 +123,8 @@ def test_point_masses(row):
     alone=lambda a, b, k: (a > 0.5) * x(a, b, k),
     rounded=lambda a, b, k: jnp.round(a) * x(a, b, k),
     switched=lambda a, b, k: jnp.where(a > 0.5, b, 0) * x(a, b, k),
+    normal_sum=lambda a, b, k: (a > 0.5) * (x(a, b, k) - x(a, b, k)),
+    switched_sum=lambda a, b, k: jnp.where(a > 0.5, x(a, b, k) - x(a, b, k) + 1, 1) - 1,
     limited=lambda a, b, k: jax.nn.relu(a - 0.5) * x(a, b, k),
     scaled=lambda a, b, k: (a > 0.5) * x(a, b, k) * x(a, b, k),
 )

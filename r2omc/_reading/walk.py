@@ -130,13 +130,40 @@ class Walk:
             observe, learned=((query.part, query.undone), *route.learned)
         )
 
+    def _is_switched_off(self, part: Part) -> bool:
+        """Whether θ can make these affine values a point mass, which no normal has."""
+        while node := self.links.maker.get(part.var):
+            if (moved := sources(node)) is not None:
+                which, index = (
+                    x[part.index] for x in moved[node.outputs.index(part.var)]
+                )
+                if (which != which[0]).any():
+                    return False
+                part = Part(node.inputs[which[0]], index)
+                continue
+            if node.kind not in ELEMENTWISE:
+                return False
+            parts = [Query(part).operand(node, i) for i in range(len(node.inputs))]
+            random = [i for i, x in enumerate(parts) if self.flags(x) & OPEN]
+            if len(random) != 1:
+                return False
+            others = parts[: random[0]] + parts[random[0] + 1 :]
+            if node.kind == "select_n":
+                off = any(Kind.of(x) & Kind.MASSES for x in others[1:])
+            else:
+                off = node.kind == "mul" and can_vanish(self.links, others[0].var)
+            if off and self.flags(others[0]) & THETA:
+                return True
+            part = parts[random[0]]
+        return False
+
     def _back(self, query: Query) -> Route | Passage:
         part, node = query.part, self.links.maker.get(query.part.var)
         if part.var in self.ends and query.known:
             return _handover(part)
         if self.normal and query.known:
             curved = self.facts.read(part) & CURVED > 0
-            if not curved.any():
+            if not curved.any() and not self._is_switched_off(part):
                 return _handover(part)
         if node is None:
             raise Stop(None, "a loop's state is not affine in its draws", ADD_NOISE)
