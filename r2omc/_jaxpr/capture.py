@@ -6,6 +6,7 @@ and compiles again for each new lambda. Functions that compute the same thing sh
 """
 
 import functools
+import operator
 import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray, Tracer
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxprs_in_params
 from jaxtyping import ArrayLike, PyTree
 
 from .compat import is_inexact, type_of, with_inputs
@@ -47,7 +48,7 @@ class Program:
     """A computation, whose inputs are closed-over arrays and then its arguments' leaves.
 
     Attributes:
-        fixed: For each closed-over array, whether it was concrete, and so has no derivative.
+        fixed: For each closed-over array, whether it has no derivative.
         arguments: The `signature` of the arguments.
         results: The shapes of the results.
         raises_in_rules: Whether a custom derivative may raise where its function does not.
@@ -166,8 +167,24 @@ def _derivative(closed: ClosedJaxpr, moving: list[int]) -> ClosedJaxpr | None:
         return None
 
 
+def _read_by_rules(closed: ClosedJaxpr) -> list[bool]:
+    """For each input, whether a custom rule may close over it, and so ignore its tangent."""
+    reached = set()
+    for equation in reversed(closed.eqns):
+        rules = (e for e in nested(equation) if e.primitive.name in CUSTOM_RULES)
+        closes = any(e.params["num_consts"] for e in rules)
+        if closes or not reached.isdisjoint(equation.outvars):
+            reached.update(x for x in equation.invars if isinstance(x, Var))
+    return [variable in reached for variable in closed.jaxpr.invars]
+
+
 def _capture(
-    fn: Callable, leaves: list, examples: tuple, num_random: int, afresh: bool
+    fn: Callable,
+    leaves: list,
+    examples: tuple,
+    num_random: int,
+    afresh: bool,
+    live: bool,
 ) -> Closure:
     """Trace `fn(leaves, *examples)`. The closure takes the same arguments."""
     closed, arrays, results = trace(fn, (leaves, *examples), num_random, afresh)
@@ -180,6 +197,8 @@ def _capture(
     if derivative is None and moving != of_arguments:
         derivative = _derivative(closed, of_arguments)
 
+    if live:
+        fixed = tuple(map(operator.and_, fixed, _read_by_rules(closed)))
     arguments = signature(examples)
     key = fingerprint((closed, derivative)), fixed, arguments, signature(results)
     in_rules = count_hazards(derivative or closed) > count_hazards(closed)
@@ -197,8 +216,12 @@ def capture_call(
     *examples: PyTree,
     num_random: int = 0,
     afresh: bool = False,
+    live: bool = False,
 ) -> Closure:
-    """Trace `call(part, *examples)`, with the part's arrays as the first argument."""
+    """Trace `call(part, *examples)`, with the part's arrays as the first argument.
+
+    Concrete arrays that it closes over are constants, unless they are to be `live` leaves.
+    """
     leaves, structure = jax.tree.flatten(part)
 
     def run(arrays: list, *arguments: PyTree) -> PyTree:
@@ -206,7 +229,7 @@ def capture_call(
         filled = [next(supply) if eqx.is_array(leaf) else leaf for leaf in leaves]
         return call(structure.unflatten(filled), *arguments)
 
-    return _capture(run, arrays_of(part), examples, num_random, afresh)
+    return _capture(run, arrays_of(part), examples, num_random, afresh, live)
 
 
 def shapes_of(tree: PyTree) -> PyTree:

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from .._errors import ModelError
 from .capture import Closure, as_type, trace
 from .interpreter import evaluate
+from .pickling import reduced
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,13 @@ class _Original:
     """A function and the arrays that it closed over. All sources count as equal.
 
     So a cached `jit` may hold the source of another function with the same program.
+    `capture` freezes it again, and can be pickled if `fn` can.
     """
 
     fn: Callable = field(compare=False)
     arrays: list = field(compare=False)
     num_random: int = field(compare=False)
+    capture: Callable[[], "FrozenFunction"] = field(compare=False)
 
 
 class FrozenFunction(eqx.Module):
@@ -57,8 +60,10 @@ class FrozenFunction(eqx.Module):
         return jax.tree.structure(results).unflatten(evaluate(closed, inputs)[0])
 
     def __reduce__(self) -> tuple:
-        """A program cannot be pickled, but its function may be."""
-        return operator.getitem, ([self.source.fn], 0)
+        return reduced(self, self.source.capture)
+
+    def __copy__(self) -> "FrozenFunction":
+        return self
 
     def __deepcopy__(self, memo: dict) -> "FrozenFunction":
         return self
@@ -70,6 +75,11 @@ def is_plain_function(fn: object) -> bool:
     return jax.tree_util.all_leaves([fn]) and (inspect.isroutine(fn) or wraps)
 
 
-def freeze(fn: Callable, closure: Closure, num_random: int) -> FrozenFunction:
-    """`fn`, given the closure that was captured from it just now."""
-    return FrozenFunction(closure, _Original(fn, list(closure.arrays), num_random))
+def freeze(
+    fn: Callable, capture: Callable[..., Closure], num_random: int
+) -> FrozenFunction:
+    """`fn` as it is now, with the closure `capture(fn)`."""
+    closure, again = capture(fn), functools.partial(freeze, fn, capture, num_random)
+    return FrozenFunction(
+        closure, _Original(fn, list(closure.arrays), num_random, again)
+    )

@@ -36,8 +36,9 @@ from shapes, and where it fails `derive` returns an `Unsupported` that names the
 """
 
 from .analysis.groups import by_group
+from .analysis.jumps import first_jump, moves_a_step
 from .density import Density, differ
-from .derivation import derive
+from .derivation import derive, graph_of
 from .inverse.events import PLACEHOLDER, PLACEHOLDERS
 from .inverse.scoring import Score, total
 from .inverse.unsupported import Unsupported
@@ -60,5 +61,8 @@ __all__ = [
     "by_group",
     "derive",
     "differ",
+    "first_jump",
+    "graph_of",
+    "moves_a_step",
     "total",
 ]

@@ -1,7 +1,7 @@
 """A derived log density: a plan, and the method by which its latent draws are handled."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._status import Likelihood
-from .analysis.dependence import Dep, choices_of, draws_of, union
+from .analysis.dependence import Dep, choices_of, draws_of
+from .analysis.jumps import first_jump
 from .inverse.scoring import Score, total
 from .inverse.unsupported import ADD_NOISE, Unsupported, cannot_impute
 from .inverse.values import LatentValues, Values
@@ -88,9 +89,8 @@ class Density:
         if self.groups is None:
             return False
         # Gradient moves of the latent draws stall at the edges of a density's support.
-        edged = any(step.bounded for step in self.plan.steps)
         few = observations * self.num_latents <= _PREFERRED_TOTAL
-        return edged or (few and self.groups.most_draws <= _PREFERRED_GROUP)
+        return self.is_bounded or (few and self.groups.most_draws <= _PREFERRED_GROUP)
 
     @property
     def is_estimate(self) -> bool:
@@ -108,21 +108,18 @@ class Density:
 
     @property
     def has_discrete_estimate(self) -> bool:
-        """Whether an average or a filter makes choices, which no derivative sees."""
+        """Whether an average or a filter makes choices, and so jumps at a fixed key."""
         discrete = any(draw.family.discrete for draw in _draws_in(self.plan.latent))
         return self.imputing or bool(self.groups and discrete) or self.plan.is_estimate
 
     @property
-    def resamples_or_jumps(self) -> bool:
-        """Whether an estimate makes choices that depend on θ, which its derivative misses."""
-        def_use, facts = self.plan.def_use, self.plan.facts
-        drawn = def_use.graph.nodes if self.imputing else self.plan.latent
-        jumps = any(
-            any(x.family.discrete for x, _ in draws_of(node) if x.kind == "draw")
-            and any(union(facts[var]) & Dep.THETA for var in node.inputs)
-            for node in drawn
-        )
-        return (self.is_estimate and jumps) or self.plan.is_estimate
+    def is_bounded(self) -> bool:
+        """Whether the density is zero in places, and so may jump."""
+        return any(step.bounded for step in self.plan.steps)
+
+    def missed_jump(self, moved: Sequence[bool]) -> str:
+        """A line that jumps at fixed latent draws, as these of the first inputs move."""
+        return first_jump(self.plan.def_use.graph, moved, self.plan.latent)
 
     @property
     def may_be_incomplete(self) -> bool:

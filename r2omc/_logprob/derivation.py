@@ -76,15 +76,20 @@ def _best(graph: Graph, num_constants: int, missing: bool) -> Density | Unsuppor
     return min(found, key=lambda each: each[0])[1] if found else failures[0]
 
 
+def graph_of(trace: Trace) -> Graph:
+    """The simulator's graph, which every trace has."""
+    if trace.code not in _CACHE:
+        _CACHE[trace.code] = lower(trace.code), {}
+    return _CACHE[trace.code][0]
+
+
 def derive(trace: Trace, missing: bool = False) -> Density | Unsupported:
     """The density of a simulator's outputs, or the operation that is in its way.
 
     `missing` says whether some of the outputs may be missing. The work is done once for
     each trace.
     """
-    if trace.code not in _CACHE:
-        _CACHE[trace.code] = lower(trace.code), {}
-    graph, found = _CACHE[trace.code]
+    graph, found = graph_of(trace), _CACHE[trace.code][1]
     if missing not in found:
         try:
             found[missing] = _best(graph, len(trace.arrays), missing)

@@ -19,6 +19,8 @@ from .._backend.keys import wrap_key
 from .._backend.modules import with_fields
 from .._distance import AbstractDistance
 from .._errors import DataError, ModelError
+from .._gradients.attach import Inputs, Solved
+from .._jaxpr.capture import arrays_of
 from .._logprob import Density, Unsupported, derive
 from .._mask import AbstractMask
 from .._numerics.selecting import branch
@@ -34,7 +36,6 @@ from .._problem.stages import Optima, Population, Regions, Seeds
 from .._proposal.base import AbstractRefiningProposal
 from .._types import Flag, KeyData, Observations, OutputMask
 from .._weighter.base import AbstractLikelihoodWeighter
-from .gradients import Solved
 from .memory import check_memory, seed_count
 from .parts import AbstractPipeline
 from .result import assemble, padded
@@ -64,7 +65,9 @@ def infer(
     model = prepare(pipeline, key_data)
     observed = flat_observations(pipeline.distance, data, earlier)
     solved = detached(_solve, pipeline, model, observed, key_data, earlier)
-    return assemble(pipeline.prior, model, observed, solved, pipeline.effective_draws)
+    settings = with_fields(pipeline.distance, summary=None), pipeline.region_builder
+    inputs = Inputs(model, observed, pipeline.weighter, arrays_of(settings))
+    return assemble(pipeline.prior, inputs, solved, pipeline.effective_draws)
 
 
 def _solve(

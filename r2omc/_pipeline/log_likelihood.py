@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
 from .._backend.compiling import compiled
 from .._backend.control import is_tracing
+from .._backend.derivatives import refusing
 from .._backend.keys import call_with_key, to_key_data, wrap_key
 from .._backend.promotion import standard_promotion
 from .._errors import DataError, ModelError, SettingError
@@ -33,20 +34,11 @@ from .parts import AbstractPipeline
 
 _DRAWS = 256  # Of a filter or an average, which no sampler is there to tune.
 _TRIED = 16  # Prior draws at which to see whether the likelihood is complete.
-
-
-@jax.custom_jvp
-def _without_derivative(log: Scalar) -> Scalar:
-    return log
-
-
-@_without_derivative.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple:
-    raise SettingError(
-        "This likelihood is estimated by a particle filter or by drawing hidden counts, "
-        "and a derivative would miss how those choices depend on θ. Use a sampler that "
-        "needs no gradient, or jax.lax.stop_gradient."
-    )
+_FILTERED = (
+    "This likelihood is estimated by a particle filter, and a derivative would miss how "
+    "its resampling depends on θ. Use a sampler that needs no gradient, or "
+    "jax.lax.stop_gradient."
+)
 
 
 class LogLikelihoodFunction(eqx.Module):
@@ -57,6 +49,10 @@ class LogLikelihoodFunction(eqx.Module):
     density: Density = eqx.field(static=True)
     theta: tuple = eqx.field(static=True)
     gaps: bool = eqx.field(static=True)
+
+    __hash__ = (
+        object.__hash__
+    )  # `jax.jit` hashes its function, and arrays have no hash.
 
     def _leaves(self, theta: PyTree) -> list[Array]:
         shapes, structure = self.theta
@@ -109,10 +105,12 @@ class LogLikelihoodFunction(eqx.Module):
         sampling = Sampling(
             wrap_key(key_data), jnp.array(_DRAWS), _DRAWS, reversible=True
         )
-        log, short = self._score(theta, sampling)
+        score = LogLikelihoodFunction._score
+        if self.density.plan.is_estimate:
+            score = refusing(_FILTERED)(score)
+        log, short = score(self, theta, sampling)
         bad = jnp.isinf(self.observed) if self.gaps else ~jnp.isfinite(self.observed)
-        log = finite_or(log, -jnp.inf) * jnp.where(bad.any() | short, jnp.nan, 1)
-        return _without_derivative(log) if self.density.resamples_or_jumps else log
+        return finite_or(log, -jnp.inf) * jnp.where(bad.any() | short, jnp.nan, 1)
 
 
 @compiled(hot=False)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._backend.compiling import compiled
+from .._backend.modules import with_fields
+from .._gradients.attach import Inputs, Solved, attach_gradients
 from .._numerics.selecting import take, where
 from .._numerics.statistics import log_total
 from .._posterior.diagnostics import Diagnostics
@@ -14,11 +16,9 @@ from .._posterior.domain import Domain
 from .._posterior.posterior import Posterior, Record, blank_if_failed
 from .._prior.base import AbstractPrior
 from .._prior.vague import is_at_limit
-from .._problem.model import Model, flatten
+from .._problem.model import flatten
 from .._problem.stages import Population
 from .._status import Doubt, doubt_if, first_failure, judge_ess
-from .._types import Observations
-from .gradients import Solved, attach_gradients
 
 # A posterior spanning fewer floating-point steps than this is distorted.
 _RESOLVED = 16
@@ -79,16 +79,16 @@ def _diagnostics(solved: Solved, failure: Array, doubts: Array) -> Diagnostics:
 
 @compiled(hot=False, precise=True)
 def assemble(
-    prior: AbstractPrior,
-    model: Model,
-    observed: Observations,
-    solved: Solved,
-    wanted: int | None,
+    prior: AbstractPrior, inputs: Inputs, solved: Solved, wanted: int | None
 ) -> Posterior:
-    problem, optima = solved.problem, solved.regions.optima
+    model, problem, optima = inputs.model, solved.problem, solved.regions.optima
     population = padded(solved.population, len(solved.population.log_weights))
     solved = dataclasses.replace(solved, population=population)
-    positions, log_weights = attach_gradients((model, observed), solved)
+    weak, doubts = judge_ess(population.ess)
+    failures = problem.failure, population.report.failure, weak
+    failure = first_failure(*((code > 0, code) for code in failures))
+    inputs = inputs._replace(support=prior.support())
+    positions, log_weights, refusal = attach_gradients(inputs, solved, failure == 0)
     total = log_total(log_weights)
     log_weights = log_weights - total
     positions, log_weights = model.execution.distribute((positions, log_weights))
@@ -101,17 +101,14 @@ def assemble(
     remote = (weights * log_prior).sum() < model.least_log_prob
     origin = flat[0]
     resolution = _RESOLVED * jnp.finfo(flat.dtype).eps * jnp.abs(origin)
-    domain = Domain.of(prior.support())
+    domain = Domain.of(inputs.support)
     blurred = (weights @ jnp.abs(flat - origin) < resolution) & domain.continuous
-    weak, doubts = judge_ess(population.ess)
     if wanted is not None:
         doubts |= doubt_if(population.ess < wanted, Doubt.LOW_ESS)
     doubts |= problem.doubts | population.report.doubts
     cut_off = weights @ is_at_limit(jax.vmap(model.gaps)(positions)) > _CUT_OFF
     doubts |= doubt_if(remote, Doubt.MISSPECIFIED)
     doubts |= doubt_if(blurred.any() | cut_off, Doubt.PRECISION)
-    failures = problem.failure, population.report.failure, weak
-    failure = first_failure(*((code > 0, code) for code in failures))
 
     seeds = optima.seeds
     posterior = Posterior(
@@ -124,11 +121,14 @@ def assemble(
         _log_prior=log_prior,
         _domain=domain,
         _record=Record(
-            jax.lax.stop_gradient(observed),
+            inputs.observed,
             seeds.words,
             seeds.observation,
             seeds.active,
             optima.solutions.position * model.scale,
         ),
     )
-    return blank_if_failed(posterior)
+    posterior = blank_if_failed(posterior)
+    # Every statistic reads one of these two, and so takes on a refused derivative.
+    names = "log_weights", "log_evidence"
+    return with_fields(posterior, **{x: getattr(posterior, x) + refusal for x in names})

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._backend.compiling import bounded_jit
 from .._backend.control import is_tracing
+from .._backend.derivatives import refusing
 from .._backend.keys import to_key_data
 from .._backend.promotion import standard_promotion
 from .._errors import DataError, SettingError, check_count, check_range
@@ -230,6 +231,7 @@ class Posterior(eqx.Module):
         archive.write(path, {name: getattr(self, name) for name in names})
 
 
+@refusing(summaries.NO_DERIVATIVE.format("The fitted density"))
 def _density(posterior: Posterior) -> tuple[FittedDensity, Array]:
     flat = jax.vmap(flatten)(posterior.particles).astype(float)
     density = fit_density(posterior._domain, flat, posterior.log_weights, posterior.ess)
@@ -248,6 +250,7 @@ def _log_prob(
     return where(posterior.ok, log_probs.reshape(flat.shape[:-1]), jnp.nan)
 
 
+@refusing(summaries.NO_DERIVATIVE.format("The mode"))
 @bounded_jit
 def _mode(posterior: Posterior) -> PyTree:
     density, flat = _density(posterior)

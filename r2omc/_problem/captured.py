@@ -4,6 +4,7 @@ Each is traced on its own, with its array leaves as inputs. A trace is used agai
 rest of its part stays the same, so `eqx.tree_at` retraces only what it must.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -47,29 +48,38 @@ def _reused(
     return _Remembered(trace(), described)
 
 
+def _trace(
+    call: Callable, shapes: tuple, keyed: bool, fn: Callable, live: bool
+) -> Closure:
+    examples = (*shapes, example_key()) if keyed else shapes
+    random = len(examples) - 1
+    return capture_call(call, fn, *examples, num_random=random, afresh=True, live=live)
+
+
 def _capture_function(
-    call: Callable, fn: Callable, examples: tuple, earlier: _Remembered | None
+    call: Callable,
+    fn: Callable,
+    shapes: tuple,
+    keyed: bool,
+    earlier: _Remembered | None,
 ) -> tuple[Callable, Closure, _Remembered | None]:
     """What the pipeline keeps in place of `fn`, what runs, and the trace to remember.
 
-    `call(fn, *examples)` is traced. All arguments but the first are random.
+    `call(fn, *shapes)` is traced, with a key too if `keyed`. All arguments but the first
+    are random.
     """
-    random = len(examples) - 1
-
-    def trace(part: Callable) -> Closure:
-        return capture_call(call, part, *examples, num_random=random, afresh=True)
-
+    examples = (*shapes, example_key()) if keyed else shapes
+    trace = functools.partial(_trace, call, shapes, keyed)
     if isinstance(fn, Closure):
         return fn, fn, None
     if is_plain_function(fn):
-        closure = trace(fn)
-        return freeze(fn, closure, random), closure, None
-    if isinstance(fn, FrozenFunction):
-        if fn.closure.program.arguments == signature(examples):
-            return fn, fn.closure, None
-        closure = trace(lambda *arguments: fn.traced_again(*arguments))
-        return FrozenFunction(closure, fn.source), closure, None
-    found = _reused(earlier, (fn, examples), lambda: trace(fn))
+        fn = freeze(fn, functools.partial(trace, live=True), len(examples) - 1)
+    if isinstance(frozen := fn, FrozenFunction):
+        if frozen.closure.program.arguments == signature(examples):
+            return frozen, frozen.closure, None
+        closure = trace(lambda *arguments: frozen.traced_again(*arguments), live=True)
+        return FrozenFunction(closure, frozen.source), closure, None
+    found = _reused(earlier, (fn, examples), lambda: trace(fn, live=False))
     assert isinstance(found.result, Closure)
     return fn, found.result.given(arrays_of(fn)), found
 
@@ -118,15 +128,14 @@ def _capture_simulator(
 ) -> tuple[AbstractSimulator, Simulator | NoiseSimulator, _Remembered | None]:
     if isinstance(simulator, NoiseSimulator):
         noise = jax.ShapeDtypeStruct(simulator.noise_shape, jnp.result_type(float))
-        examples = theta, noise, example_key()
         fn, closure, trace = _capture_function(
-            trial_run, simulator.fn, examples, earlier
+            trial_run, simulator.fn, (theta, noise), True, earlier
         )
         running = NoiseSimulator(closure, simulator.noise_shape)
         return with_fields(simulator, fn=fn), running, trace
     wraps = type(simulator) is Simulator
     fn, closure, trace = _capture_function(
-        trial_run, simulator.fn if wraps else simulator, (theta, example_key()), earlier
+        trial_run, simulator.fn if wraps else simulator, (theta,), True, earlier
     )
     return Simulator(fn) if wraps else simulator, Simulator(closure), trace
 
@@ -139,7 +148,7 @@ def _capture_summary(
     if distance.summary is None or not usual:
         return distance, distance, None
     fn, closure, trace = _capture_function(
-        run_summary, distance.summary, (outputs,), earlier
+        run_summary, distance.summary, (outputs,), False, earlier
     )
     return (
         with_fields(distance, summary=fn),

@@ -6,6 +6,7 @@ estimate. Its review then raises the number of draws until the variance is low.
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -88,9 +89,12 @@ class DerivedLikelihood(LogLikelihood):
         )
 
     def differentiable(self) -> LogLikelihood | None:
-        if not self.traits.has_gradient:
+        if self.tuning.density.plan.is_estimate:  # A filter's resampling has none.
             return None
         return self.with_tuning(differentiable=True)
+
+    def missed_jump(self, moved: Sequence[bool]) -> str:
+        return self.tuning.density.missed_jump(moved)
 
     def __call__(
         self, position: Position, key: PRNGKeyArray, latents: Latents | None = None

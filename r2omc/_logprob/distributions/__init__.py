@@ -29,3 +29,6 @@ POISSON = counts.Poisson()
 RANDINT = counts.RandInt()
 
 __all__ = ["Family"]
+
+# The names of the continuous families whose density is nowhere zero.
+UNBOUNDED = ("normal", "Student t", "cauchy", "laplace", "logistic", "gumbel")

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..analysis.dependence import Dep, can_vanish, draws_of, union
-from ..distributions import GAMMA
+from ..distributions import GAMMA, UNBOUNDED
 from ..ir.def_use import DefUseGraph, Part, agreed
 from ..ir.environment import Environment
 from ..ir.graph import ELEMENTWISE, Node, Var
@@ -28,7 +28,6 @@ Answer = InversePath | Deferred
 Rule = Callable[["InverseInterpreter", Node, Query], Answer]
 
 _MOST_CASES = 256  # Each is traced on its own, and they can double with each operation.
-_UNBOUNDED = ("normal", "Student t", "cauchy", "laplace", "logistic", "gumbel")
 
 
 @dataclass
@@ -188,7 +187,7 @@ class InverseInterpreter:
 
         kind = Kind.COUNT if family.discrete else Kind.DENSITY
         path = InversePath(end, kind, (site,), tuple(reads), lossless=query.known)
-        path = path.but(bounded=not family.discrete and family.name not in _UNBOUNDED)
+        path = path.but(bounded=not family.discrete and family.name not in UNBOUNDED)
         return self._gamma(path, query, *reads) if family is GAMMA else path
 
     def _gamma(self, path: InversePath, query: Query, shape: Part) -> InversePath:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._numerics.selecting import where
+from ..._numerics.statistics import finite_or
 from ..analysis.dependence import SMOOTH, draws_of, is_real, random_vars
 from ..ir.def_use import DefUseGraph, Part
 from ..ir.environment import Environment
@@ -30,6 +31,10 @@ class LatentValues:
         choices: Which of its few values a discrete draw takes.
         key: Draws the rest, if given.
         running: The loops whose draws are all latent, and which are run forwards.
+        scored: Whether discrete draws get a log weight of zero, whose derivatives are those
+            of their log probability. An average's derivatives are then unbiased: see
+            Foerster et al. (2018), "DiCE: the infinitely differentiable Monte Carlo
+            estimator".
     """
 
     noise: dict[Node, Array] = field(default_factory=dict)
@@ -37,6 +42,7 @@ class LatentValues:
     key: PRNGKeyArray | None = None
     running: frozenset[Node] = frozenset()
     noise_in: dict[Node, np.ndarray] = field(default_factory=dict)
+    scored: bool = False
 
 
 def _placeholder(var: Var) -> Array:
@@ -138,6 +144,10 @@ class Values(Environment):
                 value = where(np.reshape(given, var.shape), value, fresh)
         elif (key := self._key(node)) is not None:
             value = family.sample(key, var.shape, *params)
+            if family.discrete and self.latents.scored:
+                value = jax.lax.stop_gradient(value)
+                log = finite_or(family.log_prob(value, *params), 0)
+                self.log_weights[node] = log - jax.lax.stop_gradient(log)
         else:
             return _placeholder(var)
         return jnp.broadcast_to(jnp.asarray(value).astype(var.dtype), var.shape)
@@ -152,7 +162,7 @@ class Values(Environment):
         def step(carry: list, items: tuple) -> tuple[list, tuple]:
             noise = dict(zip(inner, items[1], strict=True))
             step_key = None if key is None else jr.fold_in(key, items[2])
-            latents = LatentValues(noise, key=step_key, running=loops)
+            latents = LatentValues(noise, {}, step_key, loops, {}, self.latents.scored)
             values = Values(DefUseGraph(body), [*constants, *carry, *items[0]], latents)
             results = [jnp.asarray(values[var], var.dtype) for var in body.outputs]
             weight = sum(map(jnp.sum, values.log_weights.values()), jnp.zeros(()))

@@ -207,10 +207,19 @@ def averaged(
     def one(index: Count) -> tuple[Score, list[Score]]:
         latent_key, inner_key = jr.split(jr.fold_in(key, index))
         noise = {} if grouping is None else _lattice(grouping, shift_key, index)
-        values = run.values.fork(key=latent_key, noise=noise)
+        values = run.values.fork(key=latent_key, noise=noise, scored=reversible)
         values.imputing = grouping is None
         found = scores(plan, Run(values, run.data, Sampling(inner_key)))
-        return (total(found), []) if grouping is None else grouping.grouped(found)
+        if grouping is not None:
+            return grouping.grouped(found)
+        for (
+            node,
+            weight,
+        ) in values.log_weights.items():  # Of the counts that are imputed.
+            if node.kind == "draw":
+                rest = where(plan.latent.get(node, False), 0, jnp.ravel(weight))
+                found.append(probability(rest))
+        return total(found), []
 
     def add(batch: Count, state: tuple[Score, list]) -> tuple[Score, list]:
         sums, rest = jax.vmap(one)(batch * BATCH + jnp.arange(BATCH))

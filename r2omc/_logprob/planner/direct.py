@@ -8,6 +8,7 @@ import numpy as np
 from ..._numerics.selecting import where
 from ..analysis.dependence import Dep
 from ..analysis.groups import Groups
+from ..inverse.copies import copy_margin
 from ..inverse.events import Case, both, choose, jointly
 from ..inverse.paths import InversePath, Kind, real
 from ..inverse.scoring import Score, masked, probability, score
@@ -40,6 +41,9 @@ class DrawStep(Step):
     def run(self, run: Run) -> Score:
         data, values, size = run.data.at(self.at), run.values, len(self.at)
         values.used = data.used
+        if self.flags & Dep.OBSERVED and self.path.kind & Kind.FRACTION:
+            margin = copy_margin(values, self.path.reads, data.value)
+            data = data._replace(margin=data.margin + margin)
         cases = self.path.cases(values, data.event())
         if (self.shared or self.earlier) and data.used is not True:
             cases = jointly(cases, [Case(possible=data.used)])

@@ -1,0 +1,82 @@
+"""Why a derivative is refused.
+
+What the code shows raises a `SettingError`. What only the particles show cannot raise in a
+trace, so that derivative is NaN, and a warning gives the reason.
+"""
+
+import enum
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._backend.derivatives import nan_tangent
+from .._posterior.diagnostics import warn
+from .._types import Count
+
+_STOP = "or apply jax.lax.stop_gradient to the data and the simulator's arrays."
+NO_ESTIMATOR = (
+    "This pipeline's weights have no derivative in the data or the simulator: they are "
+    "step functions, or come from a particle filter or from simulations that are not "
+    "smooth. Use the default proposal and weighter on a smooth simulator, " + _STOP
+)
+JUMP = (
+    "A derivative would miss the jump at {line}, where a differentiated array makes a "
+    "choice, is rounded, or moves the edge of bounded noise over a hidden draw. Smooth that "
+    "step, make it so that `pipeline.explain()` gives a closed form, " + _STOP
+)
+BOUNDS = (
+    "With unconstrained=False, a derivative would miss the mass that crosses a bound of "
+    "the prior. Pass unconstrained=True, or apply jax.lax.stop_gradient to the bounds."
+)
+SETTINGS = (
+    "There is no derivative in the arrays of this distance, region builder or weighter. "
+    "Move them into the simulator, or apply jax.lax.stop_gradient to them."
+)
+
+
+class Finding(enum.IntEnum):
+    """What the particles show to be wrong with an estimator."""
+
+    NONE = 0
+    NOT_ROOTS = 1
+    FOLD = 2
+    EDGE = 3
+    RETUNED = 4
+    CURVATURE = 5
+
+
+_FINDINGS = {
+    Finding.NOT_ROOTS: (
+        "the first pass was not exact, and no likelihood with a derivative replaced it. "
+        "Use the default weighter on a smooth simulator, " + _STOP
+    ),
+    Finding.FOLD: (
+        "some seeds gain or lose a root as the data or the model move, as at the fold of "
+        "θ². Pass weighter=r2omc.TracedLikelihood() or r2omc.NoiseInversion()."
+    ),
+    Finding.EDGE: (
+        "the likelihood jumps within the posterior, as at the edge of bounded noise. Use "
+        "noise whose density falls smoothly to zero, " + _STOP
+    ),
+    Finding.RETUNED: (
+        "the weighter changed its own arrays while it was tuned. Move those that you "
+        "differentiate into the simulator."
+    ),
+    Finding.CURVATURE: (
+        "it is of second order, and the first pass's roots cross a bound of the prior. "
+        "Pass weighter=r2omc.TracedLikelihood() or r2omc.NoiseInversion()."
+    ),
+}
+
+
+def _warn(findings: ArrayLike) -> None:
+    for finding in np.unique(findings):
+        if finding:
+            warn(f"The derivative is NaN, because {_FINDINGS[Finding(finding)]}")
+
+
+def refuse_if_found(finding: Count, tangents: PyTree) -> Array:
+    """A scalar tangent that is NaN if there is a finding, of which the user is warned."""
+    jax.debug.callback(_warn, finding)
+    return nan_tangent(tangents, finding > 0)
