@@ -99,14 +99,14 @@ def with_derivative(rule: Callable, values: Values, inputs: PyTree) -> Values:
     )
 
 
-def _spoil(tangent: Array, when: Array, *, reason: str) -> Array:
+def _spoil(tangent: ArrayLike, when: ArrayLike, *, reason: str) -> Array:
     if reason:
         raise SettingError(reason)
-    return jnp.where(when & (tangent != 0), jnp.nan, 0).astype(tangent.dtype)
+    return jnp.where(when & (tangent != 0), jnp.nan, jnp.zeros_like(tangent))
 
 
-def _transposed(cotangent: Array, _: Array, when: Array, *, reason: str) -> tuple:
-    if type(cotangent) is ad.Zero:
+def _transposed(cotangent: ArrayLike | ad.Zero, _: object, when: ArrayLike, *, reason: str) -> tuple:
+    if isinstance(cotangent, ad.Zero):
         return None, None
     if reason:
         raise SettingError(reason)

@@ -15,6 +15,7 @@ from .._likelihood.derived.likelihood import DerivedLikelihood
 from .._logprob import Density, first_jump, graph_of, moves_a_step
 from .._numerics.selecting import where
 from .._numerics.statistics import finite_or
+from .._posterior.domain import Domain
 from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.stages import Population, Regions
@@ -45,14 +46,14 @@ class Inputs(NamedTuple):
 
     Attributes:
         settings: The arrays that shape the answer only at a finite tolerance.
-        support: The prior's.
+        domain: The prior's bounds.
     """
 
     model: Model
     observed: Observations
     weighter: AbstractWeighter
     settings: list
-    support: PyTree = None
+    domain: Domain | None = None
 
 
 class Attached(NamedTuple):
@@ -199,7 +200,7 @@ class _Derivative:
 
 def _check_settings(inputs: Inputs, tangents: Inputs, solved: Solved) -> None:
     """Refuse a derivative in arrays that no estimator follows."""
-    if _moves(tangents.support) and not _moves(tangents.model.constrain):
+    if _moves(tangents.domain) and not _moves(tangents.model.constrain):
         raise _Refused(refusals.BOUNDS)
     if _moves(tangents.settings) and not (solved.has_roots or inputs.weighter._derives):
         raise _Refused(refusals.SETTINGS)

@@ -7,12 +7,13 @@ trace, so that derivative is NaN, and a warning gives the reason.
 import enum
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._backend.derivatives import nan_tangent
+from .._backend.derivatives import nan_tangent, with_derivative
 from .._posterior.diagnostics import warn
-from .._types import Count
+from .._types import Count, Flag, Scalar
 
 _STOP = "or apply jax.lax.stop_gradient to the data and the simulator's arrays."
 NO_ESTIMATOR = (
@@ -21,9 +22,9 @@ NO_ESTIMATOR = (
     "smooth. Use the default proposal and weighter on a smooth simulator, " + _STOP
 )
 JUMP = (
-    "A derivative would miss the jump at {line}, where a differentiated array makes a "
-    "choice, is rounded, or moves the edge of bounded noise over a hidden draw. Smooth that "
-    "step, make it so that `pipeline.explain()` gives a closed form, " + _STOP
+    "A derivative would miss the jump at {line}, where what is differentiated makes a choice, "
+    "is rounded, or moves the edge of bounded noise over a hidden draw. Smooth that step, or "
+    "rewrite the model until `pipeline.explain()` gives a closed form."
 )
 BOUNDS = (
     "With unconstrained=False, a derivative would miss the mass that crosses a bound of "
@@ -44,6 +45,7 @@ class Finding(enum.IntEnum):
     EDGE = 3
     RETUNED = 4
     CURVATURE = 5
+    NEW_BOUND = 6
 
 
 _FINDINGS = {
@@ -63,6 +65,10 @@ _FINDINGS = {
         "the weighter changed its own arrays while it was tuned. Move those that you "
         "differentiate into the simulator."
     ),
+    Finding.NEW_BOUND: (
+        "reweighting misses the mass that crosses a bound of the new prior. Run the "
+        "pipeline with that prior."
+    ),
     Finding.CURVATURE: (
         "it is of second order, and the first pass's roots cross a bound of the prior. "
         "Pass weighter=r2omc.TracedLikelihood() or r2omc.NoiseInversion()."
@@ -80,3 +86,12 @@ def refuse_if_found(finding: Count, tangents: PyTree) -> Array:
     """A scalar tangent that is NaN if there is a finding, of which the user is warned."""
     jax.debug.callback(_warn, finding)
     return nan_tangent(tangents, finding > 0)
+
+
+def refusal(condition: Flag, finding: Finding, inputs: PyTree) -> Scalar:
+    """Zero, whose derivative in the inputs is refused where the condition holds."""
+
+    def rule(_: Scalar, given: tuple, tangents: tuple) -> Array:
+        return refuse_if_found(given[0] * finding.value, tangents)
+
+    return with_derivative(rule, jnp.zeros(()), (condition, inputs))

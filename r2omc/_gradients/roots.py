@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._backend.derivatives import with_derivative
 from .._backend.keys import wrap_key
 from .._numerics.linalg import linearise, solve
 from .._numerics.selecting import where
@@ -18,7 +17,7 @@ from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.stages import Optima, Population
 from .._types import Flag, LogWeights, Position, Positions, Scalar
-from .refusals import Finding, refuse_if_found
+from .refusals import Finding, refusal
 
 _EDGE_WIDTH = 0.7  # In posterior standard deviations; balances bias against noise.
 _FEW = 0.02  # Of the seeds. No more than this may differ from the rest in their roots.
@@ -50,11 +49,6 @@ def _edge_kernel(model: Model, roots: Positions, log_weights: LogWeights) -> Arr
     return where(near, (4 - 6 * gaps / width) / width, 0)
 
 
-def _first_order_only(kernel: Array, _: Problem, tangents: Problem) -> Array:
-    refused = refuse_if_found(kernel.any() * Finding.CURVATURE.value, tangents)
-    return jnp.full_like(kernel, refused)
-
-
 def moving_roots(
     moved: Problem, problem: Problem, roots: Positions, population: Population
 ) -> tuple[Positions, LogWeights]:
@@ -81,7 +75,10 @@ def moving_roots(
         footprint=model.footprint * model.dim,
     )
     still = jax.lax.stop_gradient(model), population.positions, population.log_weights
-    kernel = with_derivative(_first_order_only, _edge_kernel(*still), problem)
+    kernel = _edge_kernel(*still)
+    kernel += refusal(
+        kernel.any(), Finding.CURVATURE, problem
+    )  # It is of first order only.
     gaps = finite_or(jax.vmap(moved.model.gaps)(roots), 0)
     return roots, log_weights + (kernel * gaps).sum(axis=(1, 2))
 

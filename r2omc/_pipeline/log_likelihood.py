@@ -1,5 +1,7 @@
 """Hand a user the likelihood that was derived from their simulator."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
 from .._backend.compiling import compiled
 from .._backend.control import is_tracing
-from .._backend.derivatives import refusing
+from .._backend.derivatives import refused_tangents, refusing, with_derivative
 from .._backend.keys import call_with_key, to_key_data, wrap_key
 from .._backend.promotion import standard_promotion
 from .._errors import DataError, ModelError, SettingError
+from .._gradients.refusals import JUMP
 from .._jaxpr.trace import Trace
 from .._logprob import (
     PLACEHOLDER,
@@ -39,6 +42,13 @@ _FILTERED = (
     "its resampling depends on θ. Use a sampler that needs no gradient, or "
     "jax.lax.stop_gradient."
 )
+
+
+def _refuse_jumps(
+    density: Density, zero: Scalar, _: list, tangents: list
+) -> Scalar | None:
+    line = density.missed_jump([x is not None for x in tangents])
+    return refused_tangents(JUMP.format(line=line), zero, tangents) if line else None
 
 
 class LogLikelihoodFunction(eqx.Module):
@@ -105,10 +115,16 @@ class LogLikelihoodFunction(eqx.Module):
         sampling = Sampling(
             wrap_key(key_data), jnp.array(_DRAWS), _DRAWS, reversible=True
         )
-        score = LogLikelihoodFunction._score
         if self.density.plan.is_estimate:
-            score = refusing(_FILTERED)(score)
-        log, short = score(self, theta, sampling)
+            score = refusing(_FILTERED)(LogLikelihoodFunction._score)
+            log, short = score(self, theta, sampling)
+        else:
+            log, short = self._score(theta, sampling)
+        if self.density.is_estimate:
+            rule = functools.partial(_refuse_jumps, self.density)
+            log += with_derivative(
+                rule, jnp.zeros(()), self.trace.inputs(self._leaves(theta))
+            )
         bad = jnp.isinf(self.observed) if self.gaps else ~jnp.isfinite(self.observed)
         return finite_or(log, -jnp.inf) * jnp.where(bad.any() | short, jnp.nan, 1)
 

@@ -87,7 +87,7 @@ def assemble(
     weak, doubts = judge_ess(population.ess)
     failures = problem.failure, population.report.failure, weak
     failure = first_failure(*((code > 0, code) for code in failures))
-    inputs = inputs._replace(support=prior.support())
+    inputs = inputs._replace(domain=(domain := Domain.of(prior.support())))
     positions, log_weights, refusal = attach_gradients(inputs, solved, failure == 0)
     total = log_total(log_weights)
     log_weights = log_weights - total
@@ -101,7 +101,6 @@ def assemble(
     remote = (weights * log_prior).sum() < model.least_log_prob
     origin = flat[0]
     resolution = _RESOLVED * jnp.finfo(flat.dtype).eps * jnp.abs(origin)
-    domain = Domain.of(inputs.support)
     blurred = (weights @ jnp.abs(flat - origin) < resolution) & domain.continuous
     if wanted is not None:
         doubts |= doubt_if(population.ess < wanted, Doubt.LOW_ESS)

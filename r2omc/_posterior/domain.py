@@ -3,7 +3,6 @@
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
@@ -32,8 +31,8 @@ class Domain(eqx.Module):
         parts = Bijector(supports).parts
         low, high = zip(*(part.bounds() for part in parts), strict=True)
         kinds: tuple[Kind, ...] = tuple(part.kind for part in parts)
-        bounds = jax.lax.stop_gradient((flatten(low), flatten(high)))
-        return cls(*bounds, tuple(part.shape for part in parts), kinds)
+        shapes = tuple(part.shape for part in parts)
+        return cls(flatten(low), flatten(high), shapes, kinds)
 
     def elements(self, *kinds: Kind) -> Bool[np.ndarray, " elements"]:
         """Which of the flattened parameters are of these kinds."""

@@ -19,6 +19,7 @@ from .._backend.derivatives import refusing
 from .._backend.keys import to_key_data
 from .._backend.promotion import standard_promotion
 from .._errors import DataError, SettingError, check_count, check_range
+from .._gradients.refusals import Finding, refusal
 from .._numerics.selecting import select, where
 from .._numerics.statistics import effective_size, finite_or, log_total
 from .._prior.agreement import is_consistent
@@ -285,13 +286,19 @@ def _reweight(old: Posterior, prior: AbstractPrior) -> Posterior:
             )
     log_prior = jax.vmap(prior.log_prob)(old.particles)
     log_weights = finite_or(old.log_weights + log_prior - old._log_prior, -jnp.inf)
+    cut = ((log_weights == -jnp.inf) & (old.log_weights > -jnp.inf)).any()
+    log_weights += refusal(cut, Finding.NEW_BOUND, old.particles)
+    flat = jax.vmap(flatten)(old.particles)
+    sd = flatten(summaries.std(old.particles, old.log_weights))
+    near = (flat.min(axis=0) - domain.low <= sd) | (
+        domain.high - flat.max(axis=0) <= sd
+    )
+    log_weights += refusal(near.any(), Finding.NEW_BOUND, domain)
     total = log_total(log_weights)
     ess = old.ess * jnp.minimum(
         effective_size(log_weights) / effective_size(old.log_weights), 1
     )
     # A bound matters only if the posterior comes near it, as judged by its own spread.
-    flat = jax.vmap(flatten)(old.particles)
-    sd = flatten(summaries.std(old.particles, old.log_weights))
     cut_below = (domain.low < before.low) & (flat.min(axis=0) - before.low <= sd)
     cut_above = (domain.high > before.high) & (before.high - flat.max(axis=0) <= sd)
     weak, doubts = judge_ess(ess)

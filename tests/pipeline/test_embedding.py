@@ -11,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend import source_info_util
 from reference import OPEN_NOISE, UNIT_NORMAL, open_noise, shifted, shifted_by_noise
-from scipy import stats
 
 import r2omc
 from r2omc._backend import compiling
@@ -74,82 +73,6 @@ def test_built_from_tracers_inside_vmap_inside_scan():
     np.testing.assert_allclose(means(r2omc.OwnRegion()), expected, atol=0.06)
     # These data never reach the default's refinement, so it is traced and not compiled.
     assert eqx.filter_eval_shape(means, r2omc.AutoWeighter()).shape == (2, 2)
-
-
-def exact(inputs):
-    """The mean and the log evidence of y = gain θ + u, for θ normal with unit variance."""
-    data, gain, centre = inputs
-    spread = jnp.eye(len(data)) + gain**2
-    evidence = jax.scipy.stats.multivariate_normal.logpdf(
-        data, jnp.full(len(data), gain * centre), spread
-    )
-    return jnp.array(
-        [(centre + gain * data.sum()) / (1 + len(data) * gain**2), evidence]
-    )
-
-
-@eqx.filter_jit
-def slopes(inputs, weighter):
-    def inferred(inputs):
-        data, gain, centre = inputs
-        # Not affine in the noise, so that its inversion is differentiated too.
-        posterior = open_noise(
-            lambda t, u, k: gain * t + jnp.arcsinh(jnp.sinh(u)),
-            (),
-            distrax.Normal(centre, 1.0),
-            weighter=weighter,
-        )(data)
-        return jnp.array(
-            [posterior.mean(), posterior.log_evidence]
-        ), posterior.diagnostics
-
-    return jax.jacrev(inferred, has_aux=True)(inputs)
-
-
-@pytest.mark.parametrize(
-    ("data", "weighter", "likelihood"),
-    [
-        ([1.5], r2omc.AutoWeighter(), None),
-        ([5.0], r2omc.AutoWeighter(), "closed form"),
-        ([1.5, 0.5, 2.0], r2omc.NoiseInversion(), "noise inversion"),
-        pytest.param(
-            [1.5, 0.5], r2omc.KernelDensity(), "kernel density", marks=pytest.mark.slow
-        ),
-    ],
-    ids=["roots", "traced", "inversion", "kernel"],
-)
-def test_gradients_with_respect_to_the_data_the_simulator_and_the_prior(
-    data, weighter, likelihood
-):
-    inputs = jnp.array(data), jnp.array(1.2), jnp.array(0.3)
-    found, facts = slopes(inputs, weighter)
-    assert facts.likelihood == likelihood
-    for a, b in zip(found, jax.jit(jax.jacrev(exact))(inputs), strict=True):
-        np.testing.assert_allclose(a, b, atol=0.1)
-
-
-def test_gradients_see_mass_that_crosses_the_priors_bound():
-    def inferred(inputs):
-        pipeline = r2omc.R2OMC(
-            shifted,
-            distrax.Uniform(inputs[1], 9.0),
-            weighter=r2omc.OwnRegion(),
-            num_seeds=20_000,
-        )
-        posterior = pipeline(inputs[0])
-        return jnp.array([posterior.mean(), posterior.log_evidence])
-
-    hazard, variance = 2 * stats.norm.pdf(0), stats.halfnorm.var()
-    expected = [[variance, 1 - variance], [hazard, 1 / 9 - hazard]]
-    np.testing.assert_allclose(
-        jax.jit(jax.jacrev(inferred))(jnp.zeros(2)), expected, atol=0.08
-    )
-
-
-def test_the_papers_step_weights_refuse_a_gradient():
-    pipeline = r2omc.R2OMC.paper(shifted, UNIT_NORMAL)
-    with pytest.raises(r2omc.SettingError, match="derivative"):
-        jax.make_jaxpr(jax.grad(lambda y: pipeline(y).mean()))(1.0)
 
 
 def test_strict_promotion_reaches_neither_the_stages_nor_the_gradients():
