@@ -35,8 +35,20 @@ from ._posterior.posterior import Posterior
 from ._prior.base import AbstractPrior
 from ._prior.common import HalfNormal, LogNormal, LogUniform, TruncatedNormal
 from ._prior.support import Integers, Interval, Simplex
-from ._problem.stages import AbstractRegion, Draws
-from ._proposal.base import AbstractProposal, weigh
+from ._problem.model import Model
+from ._problem.objective import Objective, Quadratic, Solution
+from ._problem.pilot import Pilot
+from ._problem.problem import Problem
+from ._problem.stages import (
+    AbstractRegion,
+    Draws,
+    Optima,
+    Population,
+    Regions,
+    Report,
+    Seeds,
+)
+from ._proposal.base import AbstractProposal, AbstractRefiningProposal, weigh
 from ._proposal.mixture import RegionMixture
 from ._proposal.optima import KeptOptima
 from ._proposal.tempered import TemperedProposal
@@ -50,7 +62,9 @@ from ._region.builders import (
 )
 from ._region.shapes import Box, Ellipsoid
 from ._region.tolerance import Tolerance
+from ._samplers.target import Estimate
 from ._simulator import AbstractSimulator, NoiseSimulator, Simulator
+from ._status import Doubt, Failure
 from ._storage import load
 from ._weighter.automatic import AutoWeighter
 from ._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter
@@ -70,6 +84,7 @@ __all__ = [
     "AbstractOptimizer",
     "AbstractPrior",
     "AbstractProposal",
+    "AbstractRefiningProposal",
     "AbstractRegion",
     "AbstractRegionBuilder",
     "AbstractSimulator",
@@ -81,8 +96,11 @@ __all__ = [
     "DataError",
     "DependenceMask",
     "Diagnostics",
+    "Doubt",
     "Draws",
     "Ellipsoid",
+    "Estimate",
+    "Failure",
     "FixedBox",
     "FixedMask",
     "GradientMask",
@@ -103,22 +121,33 @@ __all__ = [
     "LogUniform",
     "Mahalanobis",
     "MissingExtraError",
+    "Model",
     "ModelError",
     "NoMask",
     "NoiseInversion",
     "NoiseSimulator",
+    "Objective",
     "OptaxOptimizer",
+    "Optima",
     "OptimistixOptimizer",
     "OwnRegion",
+    "Pilot",
+    "Population",
     "Posterior",
+    "Problem",
+    "Quadratic",
     "R2OMCError",
     "RegionCount",
     "RegionMixture",
+    "Regions",
+    "Report",
     "ScaledEuclidean",
+    "Seeds",
     "SettingError",
     "Simplex",
     "Simulator",
     "SoftCount",
+    "Solution",
     "SquaredEuclidean",
     "TemperedProposal",
     "Tolerance",

@@ -14,7 +14,33 @@ from ._types import Count
 
 
 class Failure(enum.IntEnum):
-    """Why there is no posterior."""
+    """Why there is no posterior. `diagnostics.error` gives the remedy.
+
+    Attributes:
+        NONE: Inference succeeded.
+        NON_FINITE_DATA: The observations, or their summaries, hold NaN or inf.
+        ALL_MISSING: Every informative entry is missing.
+        INVALID_PRIOR: The prior's own parameters are out of range.
+        ALWAYS_FAILS: The simulator failed in every trial run.
+        IGNORES_PARAMETERS: No unmasked output depends on θ.
+        IGNORES_KEY: The simulator has no noise.
+        IMPOSSIBLE_DATA: The model cannot produce the data.
+        NO_WEIGHT: No draw has any weight.
+        DISCRETE_OUTPUTS: `KernelDensity` cannot smooth an output.
+        TOO_MANY_OUTPUTS: There are too many for a kernel or for noise inversion.
+        TOO_LITTLE_NOISE: There are more informative outputs than noise terms.
+        SEVERAL_NOISE_ROOTS: Several noise values give the same output.
+        INVERSION_FAILED: The noise cannot be recovered from simulated outputs.
+        STALLED: Tempering did not reach the posterior.
+        COLLAPSED: The weight lies on a few particles.
+        DISJOINT_PRIOR: The prior given to `with_prior` rules out every particle.
+        INCONSISTENT_PRIOR: The prior's draws, density and support disagree.
+
+    Example:
+        ```python
+        assert posterior.diagnostics.failure == r2omc.Failure.NONE
+        ```
+    """
 
     NONE = 0
     NON_FINITE_DATA = 1
@@ -37,7 +63,31 @@ class Failure(enum.IntEnum):
 
 
 class Doubt(enum.IntFlag):
-    """Why a posterior may be inaccurate."""
+    """Why a posterior may be inaccurate. `diagnostics.warnings` gives the remedies.
+
+    Attributes:
+        MISSPECIFIED: The model can barely produce the data.
+        LOW_ESS: The effective sample size is low.
+        KERNEL_ESTIMATE: A kernel suits this simulator and this much data badly.
+        NOISY_LIKELIHOOD: The average over hidden draws is too noisy.
+        SOME_INVERSIONS_FAILED: Some noise that has a root was not recovered.
+        PRECISION: The noise or the posterior is near the floating-point limits.
+        NOT_REFINED: The first pass is inexact, and the weighter cannot refine.
+        CHAINS_DISAGREE: The Hamiltonian chains have not mixed.
+        WIDER_PRIOR: The prior given to `with_prior` is wider than the old one.
+        SLOW_MIXING: The particles were still spreading when the moves ran out.
+        DIVERGENT: Gradient steps diverged.
+        DEGENERATE_FILTER: Few of the particle filter's paths come near the data.
+        UNCALIBRATED: The learned density failed its check on held-out simulations.
+        TRUNCATED_SUM: The likelihood leaves out terms that matter.
+        WRONG_DENSITY: The derived likelihood disagrees with the simulator's draws.
+        BLIND_SPOTS: A filter or an average collapses for parameters that might fit.
+
+    Example:
+        ```python
+        assert not posterior.diagnostics.doubts & r2omc.Doubt.UNCALIBRATED
+        ```
+    """
 
     MISSPECIFIED = 1
     LOW_ESS = 2
@@ -271,9 +321,9 @@ def first_failure(*checks: tuple[Array | bool, Array | int]) -> Count:
     return failure
 
 
-def as_text(key_data: str = "") -> np.ndarray:
+def as_text(words: str = "") -> np.ndarray:
     """Words as an array of one size, so that a compiled program can choose among them."""
-    encoded = key_data.encode()[:_TEXT_BYTES].ljust(_TEXT_BYTES, b"\0")
+    encoded = words.encode()[:_TEXT_BYTES].ljust(_TEXT_BYTES, b"\0")
     return np.frombuffer(encoded, np.uint8)
 
 

@@ -25,8 +25,8 @@ class Diagnostics(eqx.Module):
     """Scalar arrays that describe one run. The properties need concrete values.
 
     Attributes:
-        failure: Zero, or the code of what went wrong.
-        doubts: A bit for each warning.
+        failure: The `Failure` that occurred, or zero.
+        doubts: A bit for each `Doubt`.
         exact: Whether the method has no error but Monte Carlo noise.
         optimisations: The seeds that were optimised.
         optimisations_converged: Those whose optimiser stopped of its own accord.

@@ -45,13 +45,28 @@ def _raw(support: AbstractSupport) -> AbstractSupport:
 class Model(eqx.Module):
     """A simulator and a prior on flat, unconstrained and unit-free positions.
 
+    `log_prior(position)` is the prior's log density over positions, and
+    `structured(outputs)` gives flat outputs the simulator's structure.
+
     Attributes:
         simulate: `(position, key) -> outputs`, flat and summarised.
         with_noise: `(position, noise, key) -> outputs` for a `NoiseSimulator`.
         trace: The jaxpr of `simulate`, from which a likelihood can be derived.
         constrain: `position -> theta`, in the user's structure.
-        prior_draws: Positions drawn from the prior.
+        prior_draws: Positions drawn from the prior, of shape (draws, params).
+        dim: The length of a position.
+        num_outputs: The length of the flat outputs.
         differentiable: Whether the simulator has a derivative. If not, it is given zero.
+
+    Example:
+        ```python
+        class SyntheticLikelihood(r2omc.AbstractLikelihoodWeighter):
+            def log_likelihood(self, problem, regions, position, key):
+                simulate = jax.vmap(problem.model.simulate, (None, 0))
+                runs = simulate(position, jr.split(key, 256))
+                mean, sd = runs.mean(axis=0), runs.std(axis=0)
+                return jax.scipy.stats.norm.logpdf(problem.observed, mean, sd).sum()
+        ```
     """
 
     simulate: Staged

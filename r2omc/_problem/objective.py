@@ -40,7 +40,25 @@ def compare(
 
 
 class Quadratic(eqx.Module):
-    """The distance at a point, and the Gauss-Newton model ‖r + J δ‖² around it."""
+    """The distance at a point, and the Gauss-Newton model ‖r + J δ‖² around it.
+
+    Here r is the objective's residual and J its Jacobian. `step(damping)` gives the δ
+    that minimises the model plus damping × ‖δ‖².
+
+    Attributes:
+        distance: The pipeline's distance.
+        squares: ‖r‖².
+        gradient: Jᵀr.
+        curvature: JᵀJ.
+
+    Example:
+        ```python
+        class OneStep(r2omc.AbstractOptimizer):
+            def minimise(self, objective, start, rough):
+                end = start + objective.quadratic(start).step(jnp.zeros(()))
+                return objective.solution(end, converged=True, evaluations=2)
+        ```
+    """
 
     distance: Scalar
     squares: Scalar
@@ -60,7 +78,9 @@ class Quadratic(eqx.Module):
 
 
 class Solution(eqx.Module):
-    """Where an optimiser stopped.
+    """Where an optimiser stopped, as `Objective.solution` describes it.
+
+    `log_det()` is -log |det J|, for the Jacobian J of the objective's residual.
 
     Attributes:
         position: The optimum.
@@ -71,6 +91,14 @@ class Solution(eqx.Module):
         regular: Whether J has full column rank and describes the simulator.
         converged: Whether more steps would gain nothing.
         evaluations: The number of simulator runs spent.
+
+    Example:
+        ```python
+        class Roomy(r2omc.AbstractRegionBuilder):
+            def build(self, objective, solution, epsilon):
+                factor = 1.2 * jnp.sqrt(epsilon) * solution.whitener.T
+                return r2omc.Ellipsoid(solution.position, factor)
+        ```
     """
 
     position: Float[Array, "*seeds params"]
@@ -91,7 +119,25 @@ class Solution(eqx.Module):
 
 
 class Objective(eqx.Module):
-    """d(g(θ, u), y) for one seed u and one observation y, as a function of position."""
+    """d(g(θ, u), y) for one seed u and one observation y, as a function of position.
+
+    `distance`, `residual`, `slope` and `quadratic` evaluate it at a position, and
+    `solution` makes an optimizer's result.
+
+    Attributes:
+        simulate: `position -> outputs`, with this seed's noise.
+        observed: The flat observation.
+        used: The outputs that are neither masked nor missing.
+
+    Example:
+        ```python
+        class GaussNewton(r2omc.AbstractOptimizer):
+            def minimise(self, objective, start, rough):
+                jacobian = jax.jacfwd(objective.residual)(start)
+                end = start - jnp.linalg.lstsq(jacobian, objective.residual(start))[0]
+                return objective.solution(end, converged=True, evaluations=2)
+        ```
+    """
 
     simulate: Staged
     advance: Staged
@@ -148,6 +194,7 @@ class Objective(eqx.Module):
         return (self._whiten(_MATCH * self.least_noise + rounding) ** 2).sum()
 
     def quadratic(self, position: Position) -> Quadratic:
+        """The Gauss-Newton model around a position, for the cost of one Jacobian."""
         if self._narrow is not None:
             return self._narrow.quadratic(position)
         forward = self.simulate.has_forward_mode

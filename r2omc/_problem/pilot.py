@@ -32,14 +32,25 @@ def over_runs(reduce: Callable, values: Shaped[Array, "groups ... outputs"]) -> 
 
 
 class Pilot(eqx.Module):
-    """Groups of runs. The two halves of a group share seeds and differ in θ.
+    """Trial runs in groups, whose two halves share seeds and differ in θ.
+
+    `responds()`, `limits()` and `noise_scales()` describe each output.
 
     Attributes:
+        model: The simulator and the prior, for more runs.
+        runs: Flat outputs, of shape (groups, 2, seeds, outputs).
         derived: The outputs whose terms in the derived density depend on θ, if there is
             such a density.
         independent: Whether that density shows that the outputs share no noise.
         constant: The outputs that are constant by that density, if `derived` is the mask.
             The runs are then too few to tell a constant from a rare event.
+
+    Example:
+        ```python
+        class Responsive(r2omc.AbstractMask):
+            def __call__(self, pilot, key):
+                return pilot.responds()
+        ```
     """
 
     model: Model

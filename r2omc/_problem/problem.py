@@ -18,11 +18,16 @@ from .objective import Objective
 
 
 class Problem(eqx.Module):
-    """What every stage works on.
+    """A model and its data, which every stage works on.
+
+    `used(n)` gives the outputs of observation n that count, and `objective(key, n)` the
+    `Objective` of matching it with the noise from one key.
 
     Attributes:
         model: The simulator and the prior, on flat positions.
-        observed: The flat observations, with zero for missing entries.
+        distance: The pipeline's distance, with its scales fitted.
+        observed: Shape (observations, outputs): flat, summarised, and zero if missing.
+        num_observations: The length of `observed`.
         available: The entries that are neither missing nor left out by the user's own
             mask or distance. `None` if that is all of them.
         mask: The outputs that are compared.
@@ -31,6 +36,16 @@ class Problem(eqx.Module):
         trial_runs: The simulations that the mask and the scales cost.
         derives: Whether the pipeline has a use for a derived density.
         overdetermined: Whether the code shows more informative outputs than parameters.
+
+    Example:
+        ```python
+        class SkipsGaps(r2omc.AbstractLikelihoodWeighter):
+            def log_likelihood(self, problem, regions, position, key):
+                theta = problem.model.constrain(position)
+                terms = jax.scipy.stats.norm.logpdf(problem.observed, theta, 0.1)
+                used = jax.vmap(problem.used)(jnp.arange(problem.num_observations))
+                return terms.sum(where=used)
+        ```
     """
 
     model: Model

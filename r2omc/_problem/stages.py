@@ -19,10 +19,22 @@ from .problem import Problem
 class Seeds(eqx.Module):
     """The optimisation problems: for each, a key and the observation to match.
 
+    `len(seeds)` counts them, and `objective(problem, index)` gives one's `Objective`.
+
     Attributes:
         words: The key data of each seed.
+        observation: Each seed's row of `problem.observed`.
         active: The seeds to solve. The others cost nothing and are never kept.
         rough: Whether the optima only start a refinement, and need not be precise.
+
+    Example:
+        ```python
+        class EveryOther(r2omc.TemperedProposal):
+            def seeds(self, problem, num_seeds, first, key):
+                seeds = super().seeds(problem, num_seeds, first, key)
+                active = seeds.active & (jnp.arange(len(seeds)) % 2 == 0)
+                return r2omc.Seeds(seeds.words, seeds.observation, active, seeds.rough)
+        ```
     """
 
     words: UInt32[Array, "seeds 2"]
@@ -43,11 +55,20 @@ class Optima(eqx.Module):
     """One optimum for each seed.
 
     Attributes:
+        seeds: The problems that were solved.
         solutions: A `Solution` with a leading axis of seeds.
         is_root: Whether the optimum is an isolated point that matches the data.
         log_multiplicity: A seed with several roots holds one, picked at random. This
             is minus the log probability of that pick.
         complete: Whether the search found every root of nearly every seed.
+        evaluations: The simulator runs spent on all seeds.
+
+    Example:
+        ```python
+        class ByFit(r2omc.AbstractWeighter):
+            def log_weights(self, problem, regions, draws, key):
+                return -regions.optima.solutions.distance[draws.source]
+        ```
     """
 
     seeds: Seeds
@@ -94,6 +115,7 @@ class Draws(eqx.Module):
     """Positions drawn from regions.
 
     Attributes:
+        positions: Shape (particles, params).
         source: The seed whose region each position came from.
         log_share: The log probability with which that region was chosen.
 
@@ -111,12 +133,25 @@ class Draws(eqx.Module):
 class Regions(eqx.Module):
     """A region around each optimum.
 
+    `sample` draws from the regions, `holding` finds those that contain a position, and
+    `log_volumes` and `log_density` give what an importance weight needs.
+
     Attributes:
         shapes: An `AbstractRegion` with a leading axis of seeds.
+        optima: The optima that they surround.
         kept: The seeds whose regions are used.
         tolerance: ε, the greatest distance that counts as a match.
+        evaluations: The simulator runs spent on building them.
         vanishing: Whether the regions stand for their limit as ε → 0, in which each is
             its optimum and has a volume proportional to 1 / |det J|.
+
+    Example:
+        ```python
+        class ByVolume(r2omc.AbstractWeighter):
+            def log_weights(self, problem, regions, draws, key):
+                log_prior = jax.vmap(problem.model.log_prior)(draws.positions)
+                return log_prior + regions.log_volumes()[draws.source]
+        ```
     """
 
     shapes: AbstractRegion
@@ -127,6 +162,7 @@ class Regions(eqx.Module):
     vanishing: bool = eqx.field(static=True)
 
     def log_volumes(self) -> Float[Array, " seeds"]:
+        """The log volume of each seed's region."""
         return jax.vmap(lambda shape: shape.log_volume())(self.shapes)
 
     def holding(self, position: Position) -> Bool[Array, " seeds"]:
@@ -160,10 +196,28 @@ def _as_flag(value: ArrayLike) -> Flag:
 
 
 class Report(eqx.Module):
-    """What a stage found wrong, and what it spent.
+    """What a stage found wrong, and what it spent. It becomes the `Diagnostics`.
+
+    Each field is a scalar that is zero by default, apart from `suspect`.
 
     Attributes:
-        suspect: The line whose derived density failed its check, as from `as_text`.
+        failure: A `Failure`.
+        doubts: A bit for each `Doubt`.
+        exact: Whether the method has no error but Monte Carlo noise.
+        path: The code of `diagnostics.path`.
+        likelihood: The code of `diagnostics.likelihood`.
+        stages: Tempering stages.
+        evaluations: Simulator runs.
+        inversions: Solves for the noise.
+        inversions_converged: Those that found a root.
+        bandwidth: A kernel's bandwidth.
+        simulations: Simulations at each θ.
+        suspect: The bytes of the line whose derived density failed its check.
+
+    Example:
+        ```python
+        r2omc.Report(doubts=r2omc.Doubt.NOISY_LIKELIHOOD, evaluations=4096)
+        ```
     """
 
     failure: Count = eqx.field(converter=as_count, default=0)
@@ -181,14 +235,31 @@ class Report(eqx.Module):
 
 
 class Population(eqx.Module):
-    """Weighted positions.
+    """Weighted positions, which a proposal returns. `weigh` makes them from draws.
 
     Attributes:
+        positions: Shape (particles, params).
         log_weights: Weights that sum to the evidence, or to one if that is unknown.
         words: The key data that each position was weighted with.
         ess: The effective sample size, allowing for related particles.
+        report: What was found wrong, and what was spent.
         unfinished: Whether the proposal should refine; `None` if it never does.
+        has_evidence: Whether the weights sum to the evidence.
         hidden: Each position's hidden draws, if they were sampled together with it.
+
+    Example:
+        ```python
+        class EqualOptima(r2omc.AbstractProposal):
+            def __call__(self, problem, regions, weighter, key):
+                optima, count = regions.optima, regions.kept.sum(dtype=float)
+                return r2omc.Population(
+                    positions=optima.solutions.position,
+                    log_weights=jnp.log(regions.kept / count),
+                    words=optima.seeds.words,
+                    ess=count,
+                    has_evidence=False,
+                )
+        ```
     """
 
     positions: Positions

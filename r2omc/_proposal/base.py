@@ -75,7 +75,27 @@ class AbstractProposal(eqx.Module):
 
 
 class AbstractRefiningProposal(AbstractProposal):
-    """A proposal with a second stage, which is compiled and run only when needed."""
+    """A proposal with a second stage, which is compiled and run only when needed.
+
+    `__call__` asks for that stage by setting the population's `unfinished`.
+
+    Attributes:
+        num_particles: The size of the refined population, to estimate the memory.
+
+    Example:
+        ```python
+        class MoreIfNeeded(r2omc.AbstractRefiningProposal):
+            num_particles: int = 8192
+
+            def __call__(self, problem, regions, weighter, key):
+                few = r2omc.RegionMixture(512)(problem, regions, weighter, key)
+                return dataclasses.replace(few, unfinished=few.ess < 400)
+
+            def refine(self, problem, regions, weighter, key):
+                more = r2omc.RegionMixture(self.num_particles)
+                return more(problem, regions, weighter, key), None
+        ```
+    """
 
     num_particles: eqx.AbstractVar[int]
     _refines: ClassVar[bool] = True

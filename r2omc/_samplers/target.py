@@ -11,7 +11,23 @@ from .._types import Position, Scalar
 
 
 class Estimate(eqx.Module):
-    """A log likelihood, and what it cost."""
+    """A log likelihood, and what it cost, for the diagnostics.
+
+    Attributes:
+        log_likelihood: A scalar.
+        evaluations: The simulator runs spent.
+        inversions: The solves for the noise.
+        converged: Those that found a root.
+
+    Example:
+        ```python
+        class OneRun(r2omc.AbstractLikelihoodWeighter):
+            def log_likelihood(self, problem, regions, position, key):
+                run = problem.model.simulate(position, key)
+                terms = jax.scipy.stats.norm.logpdf(problem.observed, run, 0.5)
+                return r2omc.Estimate(terms.sum(), evaluations=1)
+        ```
+    """
 
     log_likelihood: Scalar
     evaluations: Scalar = eqx.field(converter=as_scalar, default=0)

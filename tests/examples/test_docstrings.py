@@ -1,5 +1,6 @@
 """Every public class has an example in its docstring, and the example runs."""
 
+import dataclasses
 import inspect
 import re
 import textwrap
@@ -39,6 +40,7 @@ def namespace():
     pipeline = r2omc.R2OMC(simulator, prior)
     modules = {"r2omc": r2omc, "jax": jax, "jnp": jnp, "jr": jr, "eqx": eqx}
     modules |= {"distrax": distrax, "optax": optax, "optx": optx}
+    modules |= {"dataclasses": dataclasses}
     model = {"simulate": simulate, "simulator": simulator, "prior": prior}
     run = {"observed": observed, "pipeline": pipeline, "posterior": pipeline(observed)}
     return modules | model | run

@@ -18,10 +18,10 @@ from reference import (
 from scipy import stats
 
 import r2omc
+from r2omc import Doubt
 from r2omc._backend.options import quick_jit
 from r2omc._likelihood.kernel import selection
 from r2omc._pipeline import algorithm
-from r2omc._status import Doubt
 
 ROWS = 20
 

@@ -14,6 +14,7 @@ from reference import Grid, assert_follows
 from scipy import stats
 
 import r2omc
+from r2omc import Doubt
 from r2omc._backend.execution import Execution
 from r2omc._backend.options import quick_jit
 from r2omc._likelihood.ratio import estimator, held_out, pacing, training
@@ -25,7 +26,6 @@ from r2omc._likelihood.ratio.features import (
 )
 from r2omc._likelihood.ratio.pool import Pool
 from r2omc._likelihood.ratio.schedule import RoundSchedule
-from r2omc._status import Doubt
 
 BOUND, PRIOR = 110_000, distrax.Uniform(-4.0, 4.0)
 

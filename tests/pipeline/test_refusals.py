@@ -14,7 +14,7 @@ import pytest
 from reference import KEY_ONLY, UNIT_NORMAL, shifted
 
 import r2omc
-from r2omc._status import Doubt, Failure
+from r2omc import Doubt, Failure
 
 
 @pytest.mark.parametrize(
@@ -136,4 +136,5 @@ def test_the_manual_lists_every_failure_and_doubt():
     page = (Path(__file__).parents[2] / "docs" / "troubleshooting.md").read_text()
     for heading, codes in (("Failures", list(Failure)[1:]), ("Warnings", list(Doubt))):
         section = page.split(f"## {heading}")[1].split("\n## ")[0]
-        assert [int(n) for n in re.findall(r"^\| (\d+) \|", section, re.M)] == codes
+        rows = re.findall(r"^\| `(\w+)` \((\d+)\) \|", section, re.M)
+        assert rows == [(code.name, str(code.value)) for code in codes]

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from jax.scipy.stats import norm
 
+from r2omc import Doubt, Failure
 from r2omc._backend.keys import wrap_key
 from r2omc._samplers.hmc.chains import sample_chains
 from r2omc._samplers.smc.tempering import temper
 from r2omc._samplers.target import Estimate, Target
-from r2omc._status import Doubt, Failure
 
 DIM, HIDDEN, COUNT, PRIOR_SD = 4, 40, 2048, 10.0
 

@@ -55,11 +55,10 @@ def measure(simulator, model, data, truth):
         posterior = jax.block_until_ready(pipeline(data))
         seconds, facts = time.perf_counter() - started, posterior.diagnostics
         if not posterior.ok:
-            return f"failure {facts.failure}", seconds
+            return f"failure {r2omc.Failure(int(facts.failure)).name}", seconds
         gap = ks_2samp(truth, posterior.sample(jr.key(1), WALKERS)).statistic.max()
-    notes = [f"warning {facts.doubts}"] * bool(facts.doubts) + ["approximate"] * (
-        not facts.exact
-    )
+    notes = [f"warning {doubt.name}" for doubt in r2omc.Doubt(int(facts.doubts))]
+    notes += ["approximate"] * (not facts.exact)
     return ", ".join([f"{gap:.3f}", *notes]), seconds
 
 
