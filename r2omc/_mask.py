@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from ._backend.component import AbstractComponent
 from ._errors import SettingError, check_count, check_range
 from ._numerics.linalg import linearise
 from ._numerics.statistics import finite_or
@@ -22,7 +23,7 @@ _FALSE_ALARMS = 1e-4  # The chance of keeping some output that is in truth unrel
 _SKEW = 1.6  # A sum of squared correlations has a longer tail than a normal.
 
 
-class AbstractMask(eqx.Module):
+class AbstractMask(AbstractComponent):
     """Chooses the outputs to compare. It never sees the data.
 
     Example:

@@ -33,6 +33,15 @@ def wrap_key(key_data: UInt32[Array, "*batch 2"]) -> Key[Array, "*batch"]:
     return jr.wrap_key_data(key_data, impl=GENERATOR)  # pyright: ignore[reportArgumentType]
 
 
+def is_our_key(value: object) -> bool:
+    return isinstance(value, jax.Array) and value.dtype == example_key().dtype
+
+
+def as_our_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """For a program that was traced with our keys, and is called with a user's."""
+    return key if is_our_key(key) else wrap_key(to_key_data(key))
+
+
 def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
     """For samplers such as `jax.random.poisson`, which take no other kind of key."""
     return jr.wrap_key_data(jr.key_data(key), impl="threefry2x32")  # pyright: ignore[reportArgumentType]

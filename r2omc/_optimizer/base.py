@@ -5,6 +5,7 @@ import abc
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
+from .._backend.component import AbstractComponent
 from .._errors import check_count
 from .._problem.objective import Objective, Solution
 from .._problem.problem import Problem
@@ -13,7 +14,7 @@ from .._types import Flag, Position
 from .restarts import find_optima
 
 
-class AbstractOptimizer(eqx.Module):
+class AbstractOptimizer(AbstractComponent):
     """Minimises one seed's distance from one start.
 
     Where there are as many informative outputs as parameters, each seed is started again

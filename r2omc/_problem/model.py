@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, PyTreeDef
 
 from .._backend.compiling import compiled, make_room
 from .._backend.execution import Execution
-from .._backend.keys import call_with_key, example_key
+from .._backend.keys import as_our_key, call_with_key, example_key
 from .._distance import AbstractDistance
 from .._jaxpr.partial_eval import Staged, stage
 from .._jaxpr.trace import Trace, trace_simulator
@@ -40,6 +40,18 @@ def flatten(tree: PyTree) -> Array:
 def _raw(support: AbstractSupport) -> AbstractSupport:
     """Unbounded coordinates, unless the support is discrete or has fewer dimensions."""
     return Interval(support.shape) if support.kind in ("box", "circle") else support
+
+
+class _Simulation(Staged):
+    """A staged function whose last argument is a key, of any kind."""
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return super().__call__(*arguments[:-1], as_our_key(arguments[-1]))
+
+
+def _stage_simulation(fn: Callable, *examples: PyTree) -> Staged:
+    staged = stage(fn, *examples)
+    return _Simulation(staged.constants, staged.program)
 
 
 class Model(eqx.Module):
@@ -133,7 +145,7 @@ def _drawing_noise(
         noise_key, key = jr.split(key) if with_noise.uses(2) else (key, key)
         return with_noise(position, jr.normal(noise_key, noise.shape), key)
 
-    return stage(simulate, position, example_key())
+    return _stage_simulation(simulate, position, example_key())
 
 
 def _make_bijector(prior: AbstractPrior, unconstrained: bool) -> Bijector:
@@ -232,10 +244,10 @@ def build_model(
     noise = [jax.ShapeDtypeStruct((noise_size,), scale.dtype)] if noisy else []
     fn, examples = given_noise if noisy else outputs, (position, *noise, example_key())
     differentiable = True
-    staged = stage(fn, *examples)
+    staged = _stage_simulation(fn, *examples)
     if not staged.is_differentiable(*examples):
         differentiable = False
-        staged = stage(fn, *examples)
+        staged = _stage_simulation(fn, *examples)
 
     leaves, structure = shapes[0]
     return Model(

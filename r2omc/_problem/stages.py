@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PRNGKeyArray, UInt32
 
+from .._backend.component import AbstractComponent
 from .._backend.keys import wrap_key
 from .._numerics.selecting import take, where
 from .._numerics.statistics import log_total
@@ -79,7 +80,7 @@ class Optima(eqx.Module):
     evaluations: Scalar
 
 
-class AbstractRegion(eqx.Module):
+class AbstractRegion(AbstractComponent):
     """A set of positions, with the uniform distribution on it.
 
     Example:

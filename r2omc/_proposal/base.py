@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
+from .._backend.component import AbstractComponent
 from .._errors import SettingError
 from .._numerics.selecting import where
 from .._numerics.statistics import effective_size, finite_or, log_total
@@ -17,7 +18,7 @@ from .._problem.stages import Draws, Population, Regions, Report, Seeds
 from .._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter
 
 
-class AbstractProposal(eqx.Module):
+class AbstractProposal(AbstractComponent):
     """Proposes positions from the regions, and has the weighter weight them.
 
     Example:

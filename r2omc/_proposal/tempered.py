@@ -9,6 +9,7 @@ import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._backend.compiling import compiled
+from .._backend.keys import as_our_key
 from .._errors import SettingError, check_count
 from .._numerics.selecting import select, where
 from .._numerics.statistics import finite_or, resample
@@ -114,7 +115,7 @@ class TemperedProposal(AbstractRefiningProposal):
     ) -> tuple[Population, AbstractLikelihoodWeighter]:
         """Sample the prior times the weighter's likelihood, starting near the optima."""
         starts, has_optima, (weighter_key, prepare_key, key) = _starts(
-            regions, problem.model.prior_draws, self.num_particles, key
+            regions, problem.model.prior_draws, self.num_particles, as_our_key(key)
         )
         ready = _ready(weighter, problem, weighter_key)
         ready, starts = ready._prepared(problem, starts, prepare_key)

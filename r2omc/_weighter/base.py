@@ -3,11 +3,11 @@
 import abc
 from typing import ClassVar
 
-import equinox as eqx
 import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
 from .._backend.compiling import compiled
+from .._backend.component import AbstractComponent
 from .._backend.modules import with_fields
 from .._likelihood.base import LogLikelihood, Review, Traits
 from .._problem.problem import Problem
@@ -16,7 +16,7 @@ from .._samplers.target import Estimate
 from .._types import Count, Flag, Latents, LogWeights, Position, Positions, Scalar
 
 
-class AbstractWeighter(eqx.Module):
+class AbstractWeighter(AbstractComponent):
     """Weights the draws from the regions.
 
     Example:
