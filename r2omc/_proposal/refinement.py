@@ -21,6 +21,7 @@ from .._samplers.smc.tempering import temper
 from .._samplers.target import Target
 from .._status import Doubt, Path, doubt_if, first_failure
 from .._types import Count, Flag, KeyData, LogWeights, Positions, Scalar
+from .._weighter.base import WeighterLikelihood
 
 _MIXTURE_LIMIT = 64  # With more parameters than this, gradient moves take over.
 _LATENT_START = 0.3  # Latent values start this small, where few paths overflow.
@@ -156,12 +157,11 @@ def _judged(
     normalised: bool | Flag,
     path: Path,
     fixed_key: bool,
+    is_random: bool,
 ) -> Population:
     # Chains hold their keys fixed, so an average over draws is only approximate.
-    frozen, sampler = (
-        fixed_key & verdict.exact & (verdict.simulations > 1),
-        population.report,
-    )
+    frozen = fixed_key & verdict.exact & (is_random | (verdict.simulations > 1))
+    sampler = population.report
     failures = sampler.failure, verdict.failure
     report = replace(
         _spent(verdict, sampler),
@@ -209,8 +209,13 @@ class Refinement(eqx.Module):
             verdict = self._review(likelihood, population, None, key).verdict
         path = Path.HAMILTONIAN if chains else Path.TEMPERING
         fixed_key = chains and not traits.num_latents
-        normalised = likelihood.traits.normalised
-        return _judged(population, verdict, normalised, path, fixed_key), likelihood
+        is_random = (
+            fixed_key
+            and isinstance(likelihood, WeighterLikelihood)
+            and likelihood.is_exact_on_average()
+        )
+        facts = likelihood.traits.normalised, path, fixed_key, is_random
+        return _judged(population, verdict, *facts), likelihood
 
     def _review(
         self,

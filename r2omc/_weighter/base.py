@@ -3,12 +3,15 @@
 import abc
 from typing import ClassVar
 
+import equinox as eqx
 import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
 from .._backend.compiling import compiled
 from .._backend.component import AbstractComponent
+from .._backend.keys import example_key
 from .._backend.modules import with_fields
+from .._jaxpr.partial_eval import stage
 from .._likelihood.base import LogLikelihood, Review, Traits
 from .._problem.problem import Problem
 from .._problem.stages import Draws, Population, Regions, Report
@@ -61,7 +64,8 @@ class AbstractWeighter(AbstractComponent):
 class AbstractLikelihoodWeighter(AbstractWeighter):
     """A weighter that estimates the likelihood at any position, and so can be tempered.
 
-    Only `log_likelihood` must be written. The other methods have defaults.
+    Only `log_likelihood` must be written. The other methods have defaults. If it is the
+    model's true likelihood, say so with `is_exact`.
 
     Example:
         ```python
@@ -69,6 +73,9 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
             def log_likelihood(self, problem, regions, position, key):
                 theta = problem.model.constrain(position)
                 return jax.scipy.stats.norm.logpdf(problem.observed, theta).sum()
+
+            def is_exact(self):
+                return True
         ```
     """
 
@@ -87,6 +94,13 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
         self, problem: Problem, key: PRNGKeyArray
     ) -> "AbstractLikelihoodWeighter":
         return self
+
+    def is_exact(self) -> bool | Flag:
+        """Whether this is the true likelihood, or an unbiased estimate of it.
+
+        If so, a posterior that is refined with it has `diagnostics.exact`.
+        """
+        return False
 
     def footprint(self, problem: Problem, regions: Regions) -> int:
         """The number of array elements that one position needs, to size the chunks."""
@@ -241,4 +255,16 @@ class WeighterLikelihood(LogLikelihood):
 
     @compiled(precise=True)
     def review(self, positions: Positions, round: Count, key: PRNGKeyArray) -> Review:
-        return Review(*self.tuning.review(self.problem, positions, round, key))
+        tuning, again, verdict = self.tuning.review(self.problem, positions, round, key)
+        exact = verdict.exact | self.tuning.is_exact()
+        return Review(tuning, again, with_fields(verdict, exact=exact))
+
+    def is_exact_on_average(self) -> bool:
+        """Whether the weighter says that it is exact, and draws from its key."""
+
+        def is_random(likelihood: WeighterLikelihood) -> bool:
+            position = likelihood.problem.model.scale
+            return stage(likelihood, position, example_key()).uses(1)
+
+        claims = self.tuning.is_exact() is not False
+        return claims and eqx.filter_eval_shape(is_random, self)
