@@ -5,6 +5,7 @@ from jax.sharding import Mesh
 
 from .._backend.execution import Execution
 from .._distance import AbstractDistance
+from .._errors import ModelError
 from .._mask import AbstractMask
 from .._optimizer.base import AbstractOptimizer
 from .._prior.base import AbstractPrior
@@ -13,6 +14,15 @@ from .._region.base import AbstractRegionBuilder
 from .._simulator import AbstractSimulator
 from .._types import KeyData
 from .._weighter.base import AbstractWeighter
+
+_KINDS = {
+    "distance": AbstractDistance,
+    "mask": AbstractMask,
+    "optimizer": AbstractOptimizer,
+    "region_builder": AbstractRegionBuilder,
+    "proposal": AbstractProposal,
+    "weighter": AbstractWeighter,
+}
 
 
 class AbstractPipeline(eqx.Module):
@@ -37,6 +47,15 @@ class AbstractPipeline(eqx.Module):
     max_simulations: eqx.AbstractVar[int | None]
     quiet: eqx.AbstractVar[bool]
     effective_draws: eqx.AbstractVar[int | None]
+
+    def _check_kinds(self) -> None:
+        for name, kind in _KINDS.items():
+            if not isinstance(value := getattr(self, name), kind):
+                raise ModelError(
+                    f"`{name}` must be an instance of a subclass of r2omc.{kind.__name__}, "
+                    f"but is {value!r:.80}."
+                )
+        AbstractRegionBuilder.__check_init__(self.region_builder)
 
     @property
     def _execution(self) -> Execution:

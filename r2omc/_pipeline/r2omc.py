@@ -18,7 +18,7 @@ from .._backend.modules import with_fields
 from .._backend.progress import progress_bar
 from .._backend.promotion import standard_promotion
 from .._distance import AbstractDistance, ScaledEuclidean
-from .._errors import ModelError, SettingError, check_count, check_range
+from .._errors import SettingError, check_count, check_range
 from .._mask import AbstractMask, DependenceMask
 from .._optimizer.base import AbstractOptimizer
 from .._optimizer.levenberg_marquardt import LevenbergMarquardt
@@ -44,14 +44,6 @@ from .memory import check_memory, sized_proposal
 from .paper import paper
 from .parts import AbstractPipeline
 
-_KINDS = {
-    "distance": AbstractDistance,
-    "mask": AbstractMask,
-    "optimizer": AbstractOptimizer,
-    "region_builder": AbstractRegionBuilder,
-    "proposal": AbstractProposal,
-    "weighter": AbstractWeighter,
-}
 # For each living pipeline that was called, so that a swapped part is traced only once.
 _CAPTURED: dict[tuple, Captured] = {}
 
@@ -166,12 +158,7 @@ class R2OMC(AbstractPipeline):
         self.max_simulations, self.quiet = max_simulations, quiet
         self.effective_draws = effective_draws
 
-        for name, kind in _KINDS.items():
-            if not isinstance(value := getattr(self, name), kind):
-                raise ModelError(
-                    f"`{name}` must be an instance of a subclass of r2omc.{kind.__name__}, "
-                    f"but is {value!r:.80}."
-                )
+        self._check_kinds()
         for name in ("allow_missing", "unconstrained", "progress", "quiet"):
             if not isinstance(value := getattr(self, name), bool):
                 raise SettingError(f"`{name}` must be True or False, but is {value!r}.")
@@ -230,14 +217,22 @@ class R2OMC(AbstractPipeline):
     @checks_arguments
     @standard_promotion
     def predict(self, posterior: Posterior, key: PRNGKeyArray, count: int) -> PyTree:
-        """`count` outputs from the posterior predictive distribution."""
-        key_data = to_key_data(key)
-        return _simulate(
-            self._running()[0].simulator,
-            posterior.sample(key_data, count),
-            key_data,
-            count,
-        )
+        """`count` outputs from the posterior predictive distribution.
+
+        For a batch of posteriors, the batch's axes come first. All use the same key.
+        """
+        simulator, key_data = self._running()[0].simulator, to_key_data(key)
+        if not isinstance(posterior, Posterior):
+            raise SettingError(
+                "Call `predict(posterior, key, count)`, with a pipeline's result first."
+            )
+
+        def simulate(draws: PyTree) -> PyTree:
+            return _simulate(simulator, draws, key_data, int(count))
+
+        for _ in posterior.log_weights.shape[:-1]:
+            simulate = jax.vmap(simulate)
+        return simulate(posterior.sample(key_data, count))
 
     @standard_promotion
     def explain(self) -> str:
@@ -261,7 +256,8 @@ class R2OMC(AbstractPipeline):
         """The pipeline as the stages get it, and the shapes of one output."""
         name = id(self), jax.dtypes.canonicalize_dtype(float)
         if (found := _CAPTURED.get(name)) is None:
-            # `eqx.tree_at` may have put in anything that the constructor takes.
+            # `eqx.tree_at` may have put in anything, past the constructor's checks.
+            self._check_kinds()
             parts = as_simulator(self.simulator), as_prior(self.prior), self.distance
             found = capture_parts(*parts, self._traces)
             if not is_tracing():
@@ -269,7 +265,7 @@ class R2OMC(AbstractPipeline):
                 weakref.finalize(self, _CAPTURED.pop, name, None)
         simulator, prior, distance = found.running
         parts = {"simulator": simulator, "prior": prior, "distance": distance}
-        parts["proposal"] = sized_proposal(self)
+        parts |= {"proposal": sized_proposal(self), "key": to_key_data(self.key)}
         return with_fields(self, **parts, _traces=Traces()), found.outputs
 
     def _key_data(self, key: object) -> KeyData:
