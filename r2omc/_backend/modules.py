@@ -1,8 +1,9 @@
-"""A quick copy of a module."""
+"""A quick copy of a module, and a short description of one."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
+import wadler_lindig as wl
 
 Module = TypeVar("Module", bound=eqx.Module)
 
@@ -12,3 +13,9 @@ def with_fields(module: Module, **fields: object) -> Module:
     changed = object.__new__(type(module))  # Equinox never lets go of a `copy.copy`.
     vars(changed).update(vars(module), **fields)
     return changed
+
+
+def shown_as(name: str, fields: dict[str, object], **options: Any) -> wl.AbstractDoc:
+    """`name(field=value, ...)`, for `__pdoc__`, which Equinox asks in place of `repr`."""
+    docs, indent = wl.named_objs(fields.items(), **options), options["indent"]
+    return wl.bracketed(wl.TextDoc(f"{name}("), docs, wl.comma, wl.TextDoc(")"), indent)

@@ -82,7 +82,7 @@ class Closure(eqx.Module):
     """A program and its first inputs. It gives NaN where the function would raise."""
 
     arrays: list
-    program: Program = eqx.field(static=True)
+    program: Program = eqx.field(static=True, repr=False)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.program([*self.arrays, *jax.tree.leaves(arguments)])

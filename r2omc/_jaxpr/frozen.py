@@ -5,10 +5,12 @@ import inspect
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import wadler_lindig as wl
 from jaxtyping import PyTree
 
 from .._errors import ModelError
@@ -41,6 +43,9 @@ class FrozenFunction(eqx.Module):
         if all(map(operator.is_, self.closure.arrays, self.source.arrays)):
             return self.source.fn(*arguments, **keywords)
         return self.traced_again(*arguments, **keywords)
+
+    def __pdoc__(self, **options: Any) -> wl.AbstractDoc:
+        return wl.pdoc(self.source.fn, **options)
 
     def traced_again(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
         """Call the function with our leaves in place of the arrays that it closes over."""

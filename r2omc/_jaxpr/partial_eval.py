@@ -97,7 +97,7 @@ class Staged(eqx.Module):
     """What is left of a function once its argument-free work is done."""
 
     constants: list
-    program: _Residual = eqx.field(static=True)
+    program: _Residual = eqx.field(static=True, repr=False)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         program = self.program

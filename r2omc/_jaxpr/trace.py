@@ -31,7 +31,7 @@ class Trace(eqx.Module):
     """A function of parameters and a key, and the closed-over arrays that are not `known`."""
 
     arrays: list
-    code: Code = eqx.field(static=True)
+    code: Code = eqx.field(static=True, repr=False)
 
     def inputs(self, parameters: PyTree) -> list:
         """The arrays that the code reads, apart from the key."""

@@ -54,8 +54,8 @@ class LogLikelihoodFunction(eqx.Module):
 
     trace: Trace
     observed: Observations
-    density: Density = eqx.field(static=True)
-    theta: tuple = eqx.field(static=True)
+    density: Density = eqx.field(static=True, repr=False)
+    theta: tuple = eqx.field(static=True, repr=False)
     gaps: bool = eqx.field(static=True)
 
     def _leaves(self, theta: PyTree) -> list[Array]:

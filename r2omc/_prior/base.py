@@ -3,14 +3,17 @@
 import abc
 from collections.abc import Callable
 from itertools import accumulate
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import wadler_lindig as wl
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .._backend.modules import shown_as
 from .._numerics.selecting import where
 from .._types import Flag, Position, Scalar
 from .composition import PriorDistribution
@@ -69,11 +72,36 @@ class AbstractForeignPrior(AbstractPrior):
     """Another library's distribution, held as a flat list of leaves.
 
     distrax changes its PyTree structure when a leaf is replaced by a flag, which would
-    break `eqx.partition`, `eqx.tree_at` and `eqx.filter_grad` on the pipeline.
+    break `eqx.partition`, `eqx.tree_at` and `eqx.filter_grad` on the pipeline. A leaf
+    that has a name is also an attribute, such as `loc`.
     """
 
     leaves: list
     structure: PyTreeDef = eqx.field(static=True, repr=False)  # pyright: ignore[reportInvalidTypeForm]
+
+    def __getattr__(self, name: str) -> PyTree:
+        if name.startswith("_") or name in ("leaves", "structure"):
+            raise AttributeError(name)
+        if name in (named := self._named()):
+            return named[name]
+        reason = (
+            f"Its arrays are {', '.join(named)}"
+            if named
+            else "It keeps values that were computed from its arguments, so they have no "
+            "names. To change or differentiate one, build a new distribution from it and "
+            "put that in with eqx.tree_at"
+        )
+        raise AttributeError(f"The prior {self._kind()} has no `{name}`. {reason}.")
+
+    def __pdoc__(self, **options: Any) -> wl.AbstractDoc:
+        fields = self._named() or {"leaves": self.leaves}
+        return shown_as(self._kind(), fields, **options)
+
+    def _kind(self) -> str:
+        return self.structure.node_data()[0].__name__  # pyright: ignore[reportOptionalSubscript]
+
+    def _named(self) -> dict[str, PyTree]:
+        return dict(zip(getattr(self.leaves, "_names", ()), self.leaves, strict=False))
 
     @abc.abstractmethod
     def composed(self) -> PriorDistribution:

@@ -1,6 +1,7 @@
 """Turn whatever the user gave as a prior into an `AbstractPrior`."""
 
 import sys
+from collections.abc import Hashable
 
 import equinox as eqx
 import jax
@@ -15,6 +16,7 @@ from .._errors import ModelError
 from .._types import Flag, Scalar
 from .base import AbstractForeignPrior, AbstractPrior
 from .fixed import Fixed
+from .naming import flatten_by_name
 
 _KINDS = (
     "A prior must be a distrax or NumPyro distribution, an r2omc.AbstractPrior or a "
@@ -33,12 +35,22 @@ def _is_prior(node: object) -> bool:
 
 
 class TreePrior(AbstractPrior):
-    """A PyTree of independent priors."""
+    """A PyTree of independent priors, which answers to that tree's keys and attributes."""
 
     priors: PyTree
 
+    def __getitem__(self, name: Hashable) -> PyTree:
+        return self.priors[name]
+
+    def __getattr__(self, name: str) -> PyTree:
+        if name.startswith("_") or name == "priors":
+            raise AttributeError(name)
+        return getattr(self.priors, name)
+
     def _flat(self) -> tuple[list[AbstractPrior], PyTreeDef]:  # pyright: ignore[reportInvalidTypeForm]
-        return jax.tree.flatten(self.priors, is_leaf=_is_prior)
+        # `eqx.tree_at` may have put in a bare distribution or a number.
+        parts, structure = jax.tree.flatten(self.priors, is_leaf=_is_prior)
+        return list(map(_convert, parts)), structure
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
         priors, structure = self._flat()
@@ -113,13 +125,13 @@ def _convert(prior: PyTree) -> AbstractPrior:
 
         if (simple := simplified(prior)) is not prior:
             return _convert(simple)
-        return _checked(DistraxPrior(*jax.tree.flatten(prior)))
+        return _checked(DistraxPrior(*flatten_by_name(prior)))
     if _is_from("numpyro.distributions", prior):
         from .from_numpyro import NumPyroPrior, dist
 
         if isinstance(prior, dist.Delta):
             return _fixed(prior.v)
-        return _checked(NumPyroPrior(*jax.tree.flatten(prior)))
+        return _checked(NumPyroPrior(*flatten_by_name(prior)))
     if _is_number(prior):
         return _fixed(prior)
     leaves = jax.tree.leaves(prior, is_leaf=_is_prior)
@@ -130,6 +142,8 @@ def _convert(prior: PyTree) -> AbstractPrior:
 
 def as_prior(prior: PyTree) -> AbstractPrior:
     """A distribution, or a PyTree of them in which a number is a fixed parameter."""
+    if isinstance(prior, TreePrior):
+        prior = prior.priors
     if isinstance(prior, AbstractPrior):
         return prior
     leaves = jax.tree.leaves(prior, is_leaf=_is_prior)

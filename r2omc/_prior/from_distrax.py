@@ -153,7 +153,10 @@ class DistraxPrior(AbstractForeignPrior):
 
     @property
     def distribution(self) -> distrax.Distribution:
-        return self.structure.unflatten(self.leaves)
+        # `eqx.tree_at` may have put in a Python number, which has no shape.
+        return self.structure.unflatten(
+            jnp.asarray(x, float) if type(x) in (int, float) else x for x in self.leaves
+        )
 
     def composed(self) -> PriorDistribution:
         return _composed(self.distribution)

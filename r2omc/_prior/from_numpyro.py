@@ -17,6 +17,7 @@ from .._types import Flag
 from . import composition
 from .base import AbstractForeignPrior, as_held
 from .composition import PriorDistribution
+from .naming import flatten_by_name
 from .support import (
     INTEGER,
     AbstractSupport,
@@ -209,3 +210,11 @@ class NumPyroPrior(AbstractForeignPrior):
 
     def is_valid(self) -> Flag:
         return _is_valid(self.distribution)
+
+    def __reduce__(self) -> tuple:
+        """NumPyro orders its leaves differently in each process."""
+        return _unpickled, (self.distribution,)
+
+
+def _unpickled(distribution: dist.Distribution) -> NumPyroPrior:
+    return NumPyroPrior(*flatten_by_name(distribution))
