@@ -8,9 +8,13 @@
     def test_my_distance(model):
         testing.check_distance(MyDistance(), model)
 
-Each check raises `AssertionError` and names the law that is broken. Without a model it
-uses a fixed one, and needs no Hypothesis. The strategies do: they are in the `testing`
-extra. A check compiles once for each shape of model, whatever its values.
+Each check raises `AssertionError` and names the law that is broken. One law holds for
+all: a component keeps to the shapes and dtypes in its own annotations, and in those of
+its abstract class.
+
+Without a model a check uses a fixed one, and needs no Hypothesis. The strategies do: they
+are in the `testing` extra. A check compiles once for each shape of model, whatever its
+values.
 """
 
 from ._descriptions import check_distance, check_prior, check_simulator

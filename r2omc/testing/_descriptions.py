@@ -10,17 +10,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from scipy import stats
 
+from .._backend.modules import with_fields
 from .._backend.promotion import standard_promotion
-from .._distance import AbstractDistance
+from .._distance import AbstractDistance, AbstractLeastSquaresDistance
 from .._numerics.selecting import take
 from .._prior.agreement import Faults, factors_to_check, find_faults
 from .._prior.base import AbstractPrior, Bijector
-from .._prior.convert import as_prior
-from .._prior.support import INTEGER
+from .._prior.convert import TreePrior, as_prior
+from .._prior.support import INTEGER, is_support
 from .._problem.model import flatten
-from .._simulator import AbstractSimulator, as_simulator
+from .._simulator import AbstractSimulator, NoiseSimulator, Simulator, as_simulator
 from .._types import SimulatorFn, checks_arguments
 from ._models import LinearModel, require
+from ._shapes import checked
 
 _DRAWS = 20_000
 _FREEDOM = 3  # Of the t density that the prior is integrated against.
@@ -39,6 +41,7 @@ def _mapped(fn: Callable, *batches: PyTree) -> PyTree:
 
 def _check_transformations(fn: Callable, *batches: PyTree) -> PyTree:
     results = _mapped(fn, *batches)
+    require(not any(map(jnp.iscomplexobj, jax.tree.leaves(results))), "it is real")
     plain = fn(*take(batches, 0))
     require(
         _close(flatten(take(results, 0)), flatten(plain)),
@@ -51,6 +54,13 @@ def _flat(tree: PyTree) -> np.ndarray:
     return np.asarray(jax.vmap(flatten)(tree), float)
 
 
+def _checked_prior(prior: AbstractPrior) -> AbstractPrior:
+    if not isinstance(prior, TreePrior):
+        return checked(prior)
+    parts, structure = prior._flat()
+    return TreePrior(structure.unflatten(map(_checked_prior, parts)))
+
+
 @checks_arguments
 @standard_promotion
 def check_simulator(
@@ -59,7 +69,9 @@ def check_simulator(
     key: PRNGKeyArray | None = None,
 ) -> None:
     """A simulator is a pure function that uses θ and its key, with its own derivative."""
-    simulator, prior = as_simulator(simulator), as_prior(prior)
+    simulator, prior = checked(as_simulator(simulator)), as_prior(prior)
+    if isinstance(simulator, Simulator | NoiseSimulator):
+        simulator = with_fields(simulator, fn=checked(simulator.fn))
     prior_keys, keys = jr.split(jr.key(0) if key is None else key, (2, 32))
     thetas = _mapped(prior.sample, prior_keys)
     outputs = _flat(_check_transformations(simulator, thetas, keys))
@@ -128,8 +140,21 @@ def check_prior(prior: AbstractPrior | PyTree, key: PRNGKeyArray | None = None) 
 
     The integral is by importance sampling, and suits up to about ten parameters.
     """
-    prior = as_prior(prior)
+    prior = _checked_prior(as_prior(prior))
     key = jr.key(0) if key is None else key
+    supports = jax.tree.leaves(prior.support(), is_leaf=is_support)
+    require(
+        all(map(is_support, supports)),
+        "its support is an Interval, a Simplex or Integers for each array",
+    )
+    declared = [support.shape for support in supports]
+    drawn = [
+        x.shape for x in jax.tree.leaves(jax.eval_shape(lambda: prior.sample(key)))
+    ]
+    require(
+        drawn == declared,
+        f"its draws have its support's shapes {declared}, not {drawn}",
+    )
     for faults in _faults(prior, key):
         require(
             ~faults.strays, "its support holds its draws, which have a density there"
@@ -170,8 +195,11 @@ def check_distance(
     distance: AbstractDistance, model: LinearModel | None = None
 ) -> None:
     """A distance is a finite scalar, least for equal vectors, with a finite gradient."""
-    model = model or LinearModel.from_seed()
+    model, distance = model or LinearModel.from_seed(), checked(distance)
     first, second = model.observed + jr.normal(model.key, (2, 16, len(model.observed)))
+    if isinstance(distance, AbstractLeastSquaresDistance):
+        mask = jnp.ones(len(model.observed), bool)
+        distance.fit(jnp.stack([first, second], axis=1), mask).log_det(mask)
     apart = _check_transformations(distance, first, second)
     require(apart.shape == (len(first),), "it returns a scalar")
     require(

@@ -23,6 +23,7 @@ from .._region.tolerance import Tolerance
 from .._weighter.base import AbstractWeighter
 from .._weighter.estimator import AbstractEstimatorWeighter
 from ._models import LinearModel, require
+from ._shapes import checked
 
 _SEEDS = 16
 _POINTS = 20_000
@@ -34,7 +35,7 @@ _COVERED = 0.85  # Algorithm 2's own boxes stop a little short.
 def check_mask(mask: AbstractMask, model: LinearModel | None = None) -> None:
     """A mask keeps the informative outputs, and the ones it drops change nothing."""
     model = model or LinearModel.from_seed()
-    pipeline = model.pipeline(mask=mask)
+    pipeline = model.pipeline(mask=checked(mask))
     kept = pipeline.compute_mask()
     require(kept[:-1], "it keeps the outputs that depend on θ")
     before, after = pipeline(model.observed), pipeline(model.observed + ~kept)
@@ -70,7 +71,7 @@ def check_optimizer(
     """An optimizer solves a linear problem, and reports the distance that it reached."""
     model = model or LinearModel.from_seed()
     reported, actual = _distances(
-        model.pipeline(optimizer=optimizer)._running()[0], model.observed
+        model.pipeline(optimizer=checked(optimizer))._running()[0], model.observed
     )
     require(
         np.isclose(reported, actual, 1e-3, 1e-6),
@@ -92,6 +93,10 @@ def _measure_region(
         optima.seeds.objective(problem, seed),
     )
     draws = jax.vmap(region.sample)(jr.split(draw_key, _POINTS))
+    require(
+        draws.shape[1:] == solution.position.shape,
+        f"a region's draws have the shape of a position, not {draws.shape[1:]}",
+    )
     # Uniform probes in a box that holds the region and every position that matches.
     reach = jnp.sqrt(regions.tolerance * (solution.whitener**2).sum(axis=0))
     reach = 1.2 * jnp.maximum(reach, jnp.abs(draws - solution.position).max(axis=0))
@@ -117,9 +122,8 @@ def check_region_builder(
 ) -> None:
     """A region covers the matches, holds its uniform draws, and has the volume it says."""
     model = model or LinearModel.from_seed()
-    found = _measure_region(
-        model.pipeline(region_builder=builder)._running()[0], model.observed, model.key
-    )
+    pipeline = model.pipeline(region_builder=checked(builder))._running()[0]
+    found = _measure_region(pipeline, model.observed, model.key)
     error = _ERRORS * found["error"]
     require(found["kept"], "some region has a positive, finite volume")
     require(found["contained"] > 0.995, "a region contains its draws")
@@ -135,6 +139,7 @@ def check_region_builder(
 
 
 def _check_posterior(model: LinearModel, **parts: eqx.Module | int) -> None:
+    parts = {name: checked(part) for name, part in parts.items()}
     posterior = model.pipeline(**parts)(model.observed)
     require(posterior.ok, f"inference succeeds ({posterior.diagnostics.error})")
     mean, covariance, log_evidence = model.exact()
