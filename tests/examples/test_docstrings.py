@@ -15,6 +15,7 @@ import optimistix as optx
 import pytest
 
 import r2omc
+from r2omc._pipeline.parts import _KINDS
 
 EXAMPLE = re.compile(r"Example:\n *```python\n(.*?)```", re.DOTALL)
 CLASSES = [
@@ -23,6 +24,8 @@ CLASSES = [
     if inspect.isclass(value := getattr(r2omc, name))
     and not issubclass(value, Exception)
 ]
+VALUES = ["Problem", "Model", "Pilot", "Objective", "Quadratic", "Solution", "Seeds"]
+VALUES += ["Optima", "Regions", "Population", "Estimate"]
 
 
 def simulate(theta, noise, key):
@@ -57,3 +60,18 @@ def test_a_public_class_has_an_example_that_runs(name, namespace):
     for value in names.values():
         if inspect.isclass(value) and issubclass(value, public):
             assert not inspect.isabstract(value), "The example leaves out a method."
+
+
+@pytest.mark.parametrize("name", [*VALUES, "AbstractRefiningProposal"])
+def test_the_component_in_a_types_example_runs_in_a_pipeline(name, namespace):
+    (example,) = EXAMPLE.findall(getattr(r2omc, name).__doc__)
+    names = namespace | {"__name__": "example"}
+    exec(textwrap.dedent(example), names)
+    component = list(names.values())[-1]()
+    (part,) = (part for part, kind in _KINDS.items() if isinstance(component, kind))
+    # The shortest way through each stage, with no refinement to trace.
+    parts = {"proposal": r2omc.RegionMixture(), "weighter": r2omc.OwnRegion()}
+    pipeline = r2omc.R2OMC(simulator, names["prior"], **parts | {part: component})
+    assert eqx.filter_eval_shape(pipeline, names["observed"]).particles.shape[1:] == (
+        2,
+    )
