@@ -56,8 +56,8 @@ class LogLikelihoodFunction(eqx.Module):
 
     trace: Trace
     observed: Observations
-    density: Density = eqx.field(static=True)
-    theta: tuple = eqx.field(static=True)
+    density: Density = eqx.field(static=True, repr=False)
+    theta: tuple = eqx.field(static=True, repr=False)
     gaps: bool = eqx.field(static=True)
 
     __hash__ = (

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, PyTreeDef
 
 from .._backend.compiling import compiled, make_room
 from .._backend.execution import Execution
-from .._backend.keys import call_with_key, example_key
+from .._backend.keys import as_our_key, call_with_key, example_key
 from .._distance import AbstractDistance
 from .._jaxpr.partial_eval import Staged, stage
 from .._jaxpr.trace import Trace, trace_simulator
@@ -42,16 +42,43 @@ def _raw(support: AbstractSupport) -> AbstractSupport:
     return Interval(support.shape) if support.kind in ("box", "circle") else support
 
 
+class _Simulation(Staged):
+    """A staged function whose last argument is a key, of any kind."""
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return super().__call__(*arguments[:-1], as_our_key(arguments[-1]))
+
+
+def _stage_simulation(fn: Callable, *examples: PyTree) -> Staged:
+    staged = stage(fn, *examples)
+    return _Simulation(staged.constants, staged.program)
+
+
 class Model(eqx.Module):
     """A simulator and a prior on flat, unconstrained and unit-free positions.
+
+    `log_prior(position)` is the prior's log density over positions, and
+    `structured(outputs)` gives flat outputs the simulator's structure.
 
     Attributes:
         simulate: `(position, key) -> outputs`, flat and summarised.
         with_noise: `(position, noise, key) -> outputs` for a `NoiseSimulator`.
         trace: The jaxpr of `simulate`, from which a likelihood can be derived.
         constrain: `position -> theta`, in the user's structure.
-        prior_draws: Positions drawn from the prior.
+        prior_draws: Positions drawn from the prior, of shape (draws, params).
+        dim: The length of a position.
+        num_outputs: The length of the flat outputs.
         differentiable: Whether the simulator has a derivative. If not, it is given zero.
+
+    Example:
+        ```python
+        class SyntheticLikelihood(r2omc.AbstractLikelihoodWeighter):
+            def log_likelihood(self, problem, regions, position, key):
+                simulate = jax.vmap(problem.model.simulate, (None, 0))
+                runs = simulate(position, jr.split(key, 256))
+                mean, sd = runs.mean(axis=0), runs.std(axis=0)
+                return jax.scipy.stats.norm.logpdf(problem.observed, mean, sd).sum()
+        ```
     """
 
     simulate: Staged
@@ -118,7 +145,7 @@ def _drawing_noise(
         noise_key, key = jr.split(key) if with_noise.uses(2) else (key, key)
         return with_noise(position, jr.normal(noise_key, noise.shape), key)
 
-    return stage(simulate, position, example_key())
+    return _stage_simulation(simulate, position, example_key())
 
 
 def _make_bijector(prior: AbstractPrior, unconstrained: bool) -> Bijector:
@@ -217,10 +244,10 @@ def build_model(
     noise = [jax.ShapeDtypeStruct((noise_size,), scale.dtype)] if noisy else []
     fn, examples = given_noise if noisy else outputs, (position, *noise, example_key())
     differentiable = True
-    staged = stage(fn, *examples)
+    staged = _stage_simulation(fn, *examples)
     if not staged.is_differentiable(*examples):
         differentiable = False
-        staged = stage(fn, *examples)
+        staged = _stage_simulation(fn, *examples)
 
     leaves, structure = shapes[0]
     return Model(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
+from .._backend.component import AbstractComponent
 from .._errors import SettingError
 from .._numerics.selecting import where
 from .._numerics.statistics import effective_size, finite_or, log_total
@@ -17,7 +18,7 @@ from .._problem.stages import Draws, Population, Regions, Report, Seeds
 from .._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter
 
 
-class AbstractProposal(eqx.Module):
+class AbstractProposal(AbstractComponent):
     """Proposes positions from the regions, and has the weighter weight them.
 
     Example:
@@ -75,7 +76,27 @@ class AbstractProposal(eqx.Module):
 
 
 class AbstractRefiningProposal(AbstractProposal):
-    """A proposal with a second stage, which is compiled and run only when needed."""
+    """A proposal with a second stage, which is compiled and run only when needed.
+
+    `__call__` asks for that stage by setting the population's `unfinished`.
+
+    Attributes:
+        num_particles: The size of the refined population, to estimate the memory.
+
+    Example:
+        ```python
+        class MoreIfNeeded(r2omc.AbstractRefiningProposal):
+            num_particles: int = 8192
+
+            def __call__(self, problem, regions, weighter, key):
+                few = r2omc.RegionMixture(512)(problem, regions, weighter, key)
+                return dataclasses.replace(few, unfinished=few.ess < 400)
+
+            def refine(self, problem, regions, weighter, key):
+                more = r2omc.RegionMixture(self.num_particles)
+                return more(problem, regions, weighter, key), None
+        ```
+    """
 
     num_particles: eqx.AbstractVar[int]
     _refines: ClassVar[bool] = True
