@@ -34,8 +34,10 @@ from .._problem.stages import Optima, Population, Regions, Seeds
 from .._proposal.base import AbstractRefiningProposal
 from .._types import Flag, KeyData, Observations, OutputMask
 from .._weighter.base import AbstractLikelihoodWeighter
+from .cases import choose, may_leave_out, split, uses_density
 from .gradients import Solved
 from .memory import check_memory, seed_count
+from .notes import note_table
 from .parts import AbstractPipeline
 from .result import assemble, padded
 
@@ -63,8 +65,14 @@ def infer(
     compile_ahead(_up_to_the_mask, pipeline, data, key_data, earlier)
     model = prepare(pipeline, key_data)
     observed = flat_observations(pipeline.distance, data, earlier)
-    solved = detached(_solve, pipeline, model, observed, key_data, earlier)
-    return assemble(pipeline.prior, model, observed, solved, pipeline.effective_draws)
+
+    def answer(solved: Solved, obstacle: str) -> Posterior:
+        wanted, notes = pipeline.effective_draws, note_table(pipeline, obstacle)
+        return assemble(pipeline.prior, model, observed, solved, wanted, notes)
+
+    return choose(
+        answer, detached(_solve, pipeline, model, observed, key_data, earlier)
+    )
 
 
 def _solve(
@@ -73,22 +81,29 @@ def _solve(
     observed: Observations,
     key_data: KeyData,
     earlier: Record | None,
-) -> Solved:
-    """The paper's Algorithm 1, and a refinement if its answer is not exact."""
+) -> list[Solved]:
+    """The paper's Algorithm 1, and for each case a refinement if that is not exact."""
     problem = _narrowed(pipeline, pose(pipeline, model, observed, key_data))
     model.execution.report("mask: {:.0f} outputs compared", problem.width)
-    refines = pipeline.proposal._refines
+    refines, cases = pipeline.proposal._refines, split(pipeline, problem)
     has_roots = (
         refines and pipeline.weighter._weighs_by_region and problem.may_be_square
     )
     if is_tracing() or not problem.failure:
-        if refines and not has_roots:
+        if refines and not has_roots and len(cases) == 1:
             pipeline.weighter._forecast(problem)
         compile_ahead(_sure_stages, pipeline, problem, key_data, earlier)
     model.execution.report("optimising")
     first = first_pass(pipeline, problem, key_data, earlier)
-    population, weighter = _refined_if_needed(pipeline, problem, first)
-    return Solved(problem, first.regions, population, weighter, has_roots)
+    return [
+        Solved(
+            case,
+            first.regions,
+            *_refined_if_needed(pipeline, case, first, applies),
+            has_roots,
+        )
+        for applies, case in cases
+    ]
 
 
 def _up_to_the_mask(
@@ -114,12 +129,13 @@ def _narrowed(pipeline: AbstractPipeline, problem: Problem) -> Problem:
     """Later stages are compiled only for what the mask leaves, as far as that is known."""
     if not isinstance(problem.mask, Tracer):
         return problem.narrowed(max(int(jax.device_get(problem.mask).sum()), 1))
-    derives = problem.derives and pipeline.weighter._derives
-    return problem.narrowed_by_density() if derives else problem
+    if not may_leave_out(pipeline, problem.model.num_outputs):
+        problem = with_fields(problem, available=None)
+    return problem.narrowed_by_density() if uses_density(pipeline) else problem
 
 
 def _refined_if_needed(
-    pipeline: AbstractPipeline, problem: Problem, first: FirstPass
+    pipeline: AbstractPipeline, problem: Problem, first: FirstPass, applies: Flag | bool
 ) -> tuple[Population, AbstractLikelihoodWeighter | None]:
     plain, unfinished = first.population, first.unfinished
     if not isinstance(unfinished, Tracer):
@@ -129,6 +145,7 @@ def _refined_if_needed(
             pipeline.weighter._forecast(problem)
             compile_ahead(refine, pipeline, problem, first)
         return refine(pipeline, problem, first)
+    unfinished &= applies
     refined, weighter = when(unfinished, lambda: refine(pipeline, problem, first))
     if plain is None:
         return refined, weighter

@@ -7,11 +7,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._backend.keys import wrap_key
 from .._jaxpr.capture import shapes_of
 from .._jaxpr.trace import Trace, trace_simulator
-from .._logprob import Unsupported, derive
+from .._logprob import Density, Unsupported, derive
 from .._posterior.export import leaf_names
 from .._problem.model import flatten
 from .._problem.signature import run_simulator, summarise
 from .._status import Likelihood
+from .cases import gaps_matter, may_leave_out, uses_density
+from .notes import explain_parts
 from .parts import AbstractPipeline
 
 _LISTED = 4  # Elements of an output that are named, before the rest are counted.
@@ -25,6 +27,15 @@ _METHODS = {
         "with hidden draws averaged over, or sampled with θ if the observations are many"
     ),
 }
+_UNUSED = (
+    "This pipeline does not ask for the likelihood that is read from the simulator. "
+    "With the default proposal and weighter, this would hold:"
+)
+_REFUSED = "This weighter needs it, so a call is refused. Use the default weighter."
+_FALLBACK = (
+    "The posterior is still exact if the first pass is, or if a NoiseSimulator's noise can "
+    "be solved for. Otherwise it is approximate."
+)
 
 
 def read(pipeline: AbstractPipeline) -> tuple[Trace, PyTree, PyTree]:
@@ -54,14 +65,7 @@ def _label(name: str, shape: tuple[int, ...], index: np.ndarray) -> str:
     return name + ", ".join(places) + more
 
 
-def explain(pipeline: AbstractPipeline) -> str:
-    trace, _, shapes = read(pipeline)
-    if isinstance(density := derive(trace, pipeline.allow_missing), Unsupported):
-        return (
-            f"The likelihood cannot be read.\n  {density}\nThe posterior is still exact if "
-            "the first pass is, or if a NoiseSimulator's noise can be solved for. "
-            "Otherwise it is approximate."
-        )
+def _accounts(density: Density, shapes: PyTree) -> list[str]:
     by_text: dict[str, list[np.ndarray]] = {}
     for at, text in density.accounts():
         by_text.setdefault(text, []).append(at)
@@ -75,5 +79,27 @@ def explain(pipeline: AbstractPipeline) -> str:
         for index, text in sorted(rows, key=lambda row: row[0][0]):
             lines.append(f"  {_label(name, leaf.shape, index)}: {text}")
         start += leaf.size
-    lines += [f"  hidden: {name}" for name in density.latent_draws()]
-    return "\n".join(lines)
+    return lines + [f"  hidden: {name}" for name in density.latent_draws()]
+
+
+def _with_gaps(density: Density | Unsupported) -> str:
+    start = "If the mask or the distance leaves out an output, the likelihood"
+    if isinstance(density, Unsupported):
+        return f"{start} cannot be read.\n  {density}"
+    return f"{start} is exact, {_METHODS[density.method(1)]}."
+
+
+def explain(pipeline: AbstractPipeline) -> str:
+    trace, _, shapes = read(pipeline)
+    derives, size = uses_density(pipeline), sum(x.size for x in jax.tree.leaves(shapes))
+    lines = [] if derives else [_UNUSED]
+    if isinstance(density := derive(trace, pipeline.allow_missing), Unsupported):
+        refused = derives and not pipeline.weighter._weighs_by_region
+        lines.append(f"The likelihood cannot be read.\n  {density}")
+        lines.append(_REFUSED if refused else _FALLBACK)
+    else:
+        lines += _accounts(density, shapes)
+    chosen = derives and not pipeline.allow_missing and may_leave_out(pipeline, size)
+    if chosen and gaps_matter(trace, 1):
+        lines.append(_with_gaps(derive(trace, missing=True)))
+    return "\n".join(lines + explain_parts(pipeline))

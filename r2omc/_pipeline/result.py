@@ -19,6 +19,7 @@ from .._problem.stages import Population
 from .._status import Doubt, doubt_if, first_failure, judge_ess
 from .._types import Observations
 from .gradients import Solved, attach_gradients
+from .notes import Table, applicable
 
 # A posterior spanning fewer floating-point steps than this is distorted.
 _RESOLVED = 16
@@ -48,7 +49,9 @@ def padded(population: Population, size: int) -> Population:
     )
 
 
-def _diagnostics(solved: Solved, failure: Array, doubts: Array) -> Diagnostics:
+def _diagnostics(
+    solved: Solved, failure: Array, doubts: Array, notes: Table
+) -> Diagnostics:
     regions, report = solved.regions, solved.population.report
     optima, active = regions.optima, regions.optima.seeds.active
     return Diagnostics(
@@ -56,6 +59,7 @@ def _diagnostics(solved: Solved, failure: Array, doubts: Array) -> Diagnostics:
         doubts=doubts,
         obstacle=solved.problem.obstacle,
         _suspect=report.suspect,
+        _notes=applicable(notes, solved),
         exact=report.exact,
         path_code=report.path,
         likelihood_code=report.likelihood,
@@ -84,6 +88,7 @@ def assemble(
     observed: Observations,
     solved: Solved,
     wanted: int | None,
+    notes: Table,
 ) -> Posterior:
     problem, optima = solved.problem, solved.regions.optima
     population = padded(solved.population, len(solved.population.log_weights))
@@ -120,7 +125,7 @@ def assemble(
         ess=population.ess,
         mask=model.structured(problem.mask),
         log_evidence=total + where(population.has_evidence, 0, jnp.nan),
-        diagnostics=_diagnostics(solved, failure, doubts),
+        diagnostics=_diagnostics(solved, failure, doubts, notes),
         _log_prior=log_prior,
         _domain=domain,
         _record=Record(

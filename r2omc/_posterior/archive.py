@@ -3,6 +3,7 @@
 The file holds plain arrays and a JSON header, and no pickle. The header gives the format
 version and says how the arrays nest. Version 2 added the obstacle, and integer, fixed
 and circular parameters. Version 3 added the line whose derived density failed its check.
+Version 4 added the notes on the pipeline's parts.
 """
 
 import collections
@@ -26,7 +27,7 @@ from .._backend.execution import gather
 from .._errors import DataError, InferenceWarning
 from .._prior.support import Kind
 from .._status import as_text
-from .diagnostics import Diagnostics
+from .diagnostics import Diagnostics, as_notes
 from .domain import Domain
 from .record import Record
 
@@ -34,7 +35,7 @@ Arrays = dict[str, Array | np.ndarray]
 Fields = dict[str, PyTree]  # A posterior's, by name.
 Module = TypeVar("Module", bound=eqx.Module)
 
-_FORMAT, _VERSION = "r2omc.posterior", 3
+_FORMAT, _VERSION = "r2omc.posterior", 4
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -153,13 +154,12 @@ def write(path: str | os.PathLike, fields: Fields) -> None:
 
 def _migrated(header: dict, arrays: Arrays) -> tuple[dict, Arrays]:
     """The file as the current version would have written it."""
-    if header["version"] == 1:
-        header = header | {"version": 2, "obstacle": ""}
-    if header["version"] == 2:
-        header, arrays = (
-            header | {"version": 3},
-            arrays | {"diagnostics._suspect": as_text()},
-        )
+    if header["version"] < 2:
+        header = header | {"obstacle": ""}
+    if header["version"] < 3:
+        arrays = arrays | {"diagnostics._suspect": as_text()}
+    if header["version"] < 4:
+        arrays = arrays | {"diagnostics._notes": as_notes()}
     return header, arrays
 
 

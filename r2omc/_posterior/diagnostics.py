@@ -6,7 +6,8 @@ from pathlib import Path as FilePath
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, UInt8
 
 from .._errors import InferenceError, InferenceWarning
 from .._status import (
@@ -19,6 +20,20 @@ from .._status import (
     as_text,
     from_text,
 )
+
+_NOTE_BYTES = 2048  # Room for an obstacle, and a note on every part.
+
+
+def as_notes(notes: dict[str, str] | None = None) -> UInt8[np.ndarray, " bytes"]:
+    """Labelled texts as an array of one size, which leaves a PyTree's structure alone."""
+    text = "\0".join(f"{label}\t{note}" for label, note in (notes or {}).items())
+    return np.frombuffer(
+        text.encode()[:_NOTE_BYTES].ljust(_NOTE_BYTES, b"\0"), np.uint8
+    )
+
+
+def from_notes(notes: UInt8[Array, " bytes"]) -> dict[str, str]:
+    return dict(row.partition("\t")[::2] for row in from_text(notes).split("\0") if row)
 
 
 class Diagnostics(eqx.Module):
@@ -68,6 +83,9 @@ class Diagnostics(eqx.Module):
     obstacle: str = eqx.field(static=True, default="")
     _suspect: Array = eqx.field(
         converter=jnp.asarray, default_factory=as_text, repr=False
+    )
+    _notes: Array = eqx.field(
+        converter=jnp.asarray, default_factory=as_notes, repr=False
     )
 
     @property

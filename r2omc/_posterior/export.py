@@ -14,7 +14,7 @@ from .._problem.model import flatten
 from .._status import Likelihood, Path
 from .._types import LogWeights, Scalar
 from . import summaries
-from .diagnostics import Diagnostics
+from .diagnostics import Diagnostics, from_notes
 from .domain import Domain
 
 # `InferenceData` or `DataTree`, by the version of an optional dependency.
@@ -91,14 +91,17 @@ def describe_run(
         for part, total, name in counts
         if total
     )
+    notes = from_notes(facts._notes)
+    obstacle = notes.pop("obstacle", facts.obstacle)
     lines = [
         ("method", f"{method} ({'exact' if facts.exact else 'approximate'})"),
-        ("obstacle", "" if facts.exact else facts.obstacle),
+        ("obstacle", "" if facts.exact else obstacle),
         ("ESS", f"{float(ess):,.0f} of {count:,} particles"),
         ("evidence", _evidence(float(log_evidence), facts)),
         ("outputs", f"{used.sum():,} of {used.size:,} used"),
         ("converged", converged),
         ("simulator", f"{int(facts.simulator_evaluations):,} evaluations"),
+        *notes.items(),
         *(("warning", message) for message in facts.warnings),
     ]
     return "\n".join(

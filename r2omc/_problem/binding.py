@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
 from .._backend.compiling import compiled
@@ -21,6 +22,15 @@ from .problem import Problem
 _CONSTANT_TOLERANCE = 1e-4  # Relative; allows for data that were rounded when saved.
 _LARGE = 1e4  # Below this, single precision resolves any ordinary noise.
 _RESOLVED = 16  # Noise spanning fewer floating-point steps than this is distorted.
+_MAGNITUDES = (
+    -1e4,
+    -1e2,
+    -1.0,
+    1e-3,
+    1.0,
+    1e2,
+    1e4,
+)  # Of outputs, as units may make them.
 
 
 def _scalar(
@@ -35,11 +45,29 @@ def _scalar(
     return value
 
 
+def _slopes(distance: AbstractDistance, first: Array, second: Array) -> Array:
+    return jax.vmap(jax.grad(lambda a, b: _scalar(distance, a, b)))(first, second)
+
+
+def surely_reads_all(distance: AbstractDistance, size: int) -> bool:
+    """Whether a distance has a slope in every output, at any magnitude.
+
+    It needs no trial runs, so a trace can know it, unless the distance has traced arrays.
+    """
+    if isinstance(distance, AbstractLeastSquaresDistance):
+        return True
+    with jax.ensure_compile_time_eval():
+        observed = jnp.outer(jnp.array(_MAGNITUDES), jnp.linspace(1, 2, size))
+        gaps = jnp.linspace(0.25, 0.5, size)
+        sure = (_slopes(distance, observed + gaps, observed) != 0).all()
+    return not isinstance(sure, Tracer) and bool(sure)
+
+
 def _read_by(distance: AbstractDistance, simulations: Array) -> OutputMask:
     """The outputs that a distance pays any attention to."""
     first, second = finite_or(simulations[1:, 0], 0), finite_or(simulations[:-1, 0], 0)
     first = where(first == second, second + 1, first)  # A rare event may never differ.
-    slopes = jax.vmap(jax.grad(lambda a, b: _scalar(distance, a, b)))(first, second)
+    slopes = _slopes(distance, first, second)
     # A maximum reads one output at a time, so also try each on its own.
     alone = jax.lax.map(
         lambda index: distance(second[0].at[index].set(first[0, index]), second[0]),
@@ -85,9 +113,10 @@ def _examine(
     unseen = _unseen(pilot, mask, least, most) & (mask | (not chosen))
     constant &= ~unseen
     informative = (mask | unseen) & ~constant
-    if not isinstance(distance, AbstractLeastSquaresDistance):
-        informative, chosen = informative & _read_by(distance, simulations), True
     available = present & (informative | constant) if chosen else present
+    if not isinstance(distance, AbstractLeastSquaresDistance):
+        read, chosen = _read_by(distance, simulations), True
+        informative, available = informative & read, available & (read | constant)
     excused = (unseen & informative).any()
     mask = informative & present.any(axis=0)
 

@@ -22,7 +22,7 @@ from .base import AbstractRefiningProposal, weigh
 from .refinement import Refinement
 
 _ROUGH_SHARE, _FEWEST_ROUGH = 16, 256  # Seeds that are enough to start a refinement.
-_SMALL_TOLERANCE = 0.01  # Of the noise's distance: ε then adds under 1% of variance.
+SMALL_TOLERANCE = 0.01  # Of the noise's distance: ε then adds under 1% of variance.
 _PARTICLES_EACH = 2  # For each effective draw wanted, since particles are related.
 _RUNAWAY = 1e12  # In prior widths. The square of a larger position could overflow.
 
@@ -94,7 +94,7 @@ class TemperedProposal(AbstractRefiningProposal):
         population = weigh(problem, regions, weighter, draws, weight_key)
         small = (
             regions.vanishing
-            or regions.tolerance <= _SMALL_TOLERANCE * problem.noise_distance
+            or regions.tolerance <= SMALL_TOLERANCE * problem.noise_distance
         )
         exact = optima.complete & (regions.kept == optima.is_root).all() & small
         enough = population.ess >= min(self.min_ess, len(source) / 2)

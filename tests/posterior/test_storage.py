@@ -117,7 +117,7 @@ def test_a_damaged_file_is_refused(saved, damage):
 def test_other_files_are_refused(saved):
     with np.load(saved) as file:
         arrays = dict(file)
-    header = json.loads(str(arrays.pop("header"))) | {"version": 4}
+    header = json.loads(str(arrays.pop("header"))) | {"version": 5}
     np.savez(saved, header=json.dumps(header), **arrays)
     with pytest.raises(r2omc.DataError, match="newer r2omc"):
         r2omc.load(saved)
