@@ -6,6 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from reference import Grid, assert_follows
+from scipy import stats
+
+import r2omc
 
 ROOT = Path(__file__).parents[2]
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -32,13 +36,47 @@ def test_quickstart(capsys):
     assert Path("posterior.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name", ["custom_distance.py", "custom_region_builder.py"])
-def test_custom_components(name):
-    posterior = run(name)["posterior"]
-    assert posterior.diagnostics.path == "regions"
-    np.testing.assert_allclose(posterior.mean(), [0.5, -0.5], atol=0.06)
-    np.testing.assert_allclose(posterior.std(), 0.5**0.5, atol=0.05)
-    assert len((ROOT / "examples" / name).read_text().splitlines()) < 30
+def matching(distance, tolerance, observed):
+    """The posterior of the distance's example at a tolerance, by counting matches."""
+    noise = np.random.default_rng(0).normal(size=(20_000, 6))
+    knots = np.linspace(-4, 6, 101)
+    shares = [
+        (distance(t + noise - observed).sum(1) <= tolerance).mean() for t in knots
+    ]
+    return Grid(
+        lambda t: stats.norm.logpdf(t, 0, 3) + np.log(np.interp(t, knots, shares)),
+        -4,
+        6,
+    )
+
+
+def test_a_robust_distance_resists_an_outlier_at_a_finite_tolerance():
+    with pytest.warns(r2omc.InferenceWarning, match="outliers"):
+        names = run("custom_distance.py")
+        assert_follows(
+            names["exact"], stats.norm(12 / (6 + 1 / 9), (6 + 1 / 9) ** -0.5)
+        )
+    observed = np.array(names["observed"])
+    assert_follows(names["robust"], matching(lambda x: np.log1p(x**2), 8, observed))
+    assert abs(names["robust"].mean()) < 0.2
+    # The tolerance alone does not do it: squares are pulled to the mean of the data.
+    squares = r2omc.R2OMC.paper(names["simulator"], names["prior"], tolerance=125.0)
+    assert_follows(posterior := squares(observed), matching(np.square, 125, observed))
+    assert posterior.mean() > 1.7
+
+
+def test_a_region_builder_reaches_matches_that_the_ellipsoid_misses():
+    names = run("custom_region_builder.py")
+
+    def given_log_output_above(low):
+        def log_density(t):
+            share = stats.norm.cdf(np.log(1.9), t, 0.3) - stats.norm.cdf(low, t, 0.3)
+            return stats.norm.logpdf(t, 0, 2) + np.log(share)
+
+        return Grid(log_density, -4, 3)
+
+    assert_follows(names["searched"], given_log_output_above(np.log(0.1)))
+    assert_follows(names["ellipsoid"], given_log_output_above(-0.9))
 
 
 def test_learning_a_hyperparameter():
