@@ -33,7 +33,8 @@ def as_notes(notes: dict[str, str] | None = None) -> UInt8[np.ndarray, " bytes"]
 
 
 def from_notes(notes: UInt8[Array, " bytes"]) -> dict[str, str]:
-    return dict(row.partition("\t")[::2] for row in from_text(notes).split("\0") if row)
+    rows = (row.partition("\t") for row in from_text(notes).split("\0") if row)
+    return {label: note for label, _, note in rows}
 
 
 class Diagnostics(eqx.Module):

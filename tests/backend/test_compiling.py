@@ -109,3 +109,13 @@ def test_own_region_leaves_the_refinement_out():
         return len(str(jax.make_jaxpr(r2omc.R2OMC(shifted, prior, **settings))(1.0)))
 
     assert size(weighter=r2omc.OwnRegion()) < size() / 2
+
+
+def test_notes_on_other_parts_compile_only_the_steps_that_hold_those(compilations):
+    r2omc.R2OMC(shifted, UNIT_NORMAL)(np.ones(7)).mean()
+    compilations.clear()
+    optimizer = r2omc.LevenbergMarquardt(max_steps=59)
+    posterior = r2omc.R2OMC(shifted, UNIT_NORMAL, optimizer=optimizer)(np.ones(7))
+    posterior.mean()
+    assert compilations == {"first_pass": 1}
+    assert "LevenbergMarquardt only finds starting points" in posterior.summary()

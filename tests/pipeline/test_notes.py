@@ -9,8 +9,15 @@ import jax.random as jr
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from reference import KEY_ONLY, UNIT_NORMAL, assert_follows, conjugate, shifted
-from scipy import stats
+from reference import (
+    KEY_ONLY,
+    UNIT_NORMAL,
+    assert_follows,
+    conjugate,
+    shifted,
+    under_unit_normal,
+)
+from scipy import special, stats
 
 import r2omc
 from r2omc._pipeline import notes
@@ -108,6 +115,19 @@ def test_the_papers_distance_counts_only_at_a_finite_tolerance():
     assert wide.mean() == pytest.approx(np.average(theta, weights=mass), abs=0.05)
     assert SHAPES in said(wide.summary())["distance"]
     assert set(said(wide.summary())) == set(LABELS) - {"summary"}
+
+
+def test_a_soft_count_lets_a_distance_resist_an_outlying_observation():
+    data = np.array([0.1, -0.3, 0.4, -0.2, 0.0, 12.0])
+    parts = {"distance": Cauchy(), "weighter": r2omc.SoftCount(temperature=1.0)}
+    sizes = {"num_seeds": 500, "num_draws": 2048, "keep_fraction": 1.0}
+    posterior = r2omc.R2OMC.paper(
+        shifted, UNIT_NORMAL, tolerance=2.0, **parts, **sizes
+    )(data)
+    # exp(-d) is a Cauchy density, and that of its sum with normal noise is Voigt's.
+    truth = under_unit_normal(lambda t: np.log(special.voigt_profile(data - t, 1, 1)))
+    assert_follows(posterior, truth)
+    assert SHAPES in said(posterior.summary())["distance"]
 
 
 def test_nothing_is_claimed_of_a_users_likelihood():

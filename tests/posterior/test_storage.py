@@ -22,6 +22,8 @@ VERSION_1 = Path(__file__).parent / "fixtures" / "posterior_v1.npz"
 VERSION_2 = VERSION_1.with_name("posterior_v2.npz")
 # The same, with a line whose density failed its check. Nor must this one.
 VERSION_3 = VERSION_1.with_name("posterior_v3.npz")
+# The same, with a note on a distance. Nor must this one.
+VERSION_4 = VERSION_1.with_name("posterior_v4.npz")
 
 
 class Pair(NamedTuple):
@@ -83,6 +85,19 @@ def test_version_3_opens_and_works():
     assert eqx.tree_equal(posterior.particles, r2omc.load(VERSION_2).particles)
     (warning,) = posterior.diagnostics.warnings
     assert warning.endswith("It fails for the normal draw at model.py:7.")
+
+
+def test_version_4_opens_and_works():
+    old, new = (r2omc.load(x).diagnostics for x in (VERSION_3, VERSION_4))
+    assert old.warnings == new.warnings
+    with pytest.warns(r2omc.InferenceWarning):
+        old, new = (
+            r2omc.load(x).summary().splitlines() for x in (VERSION_3, VERSION_4)
+        )
+    assert [line for line in new if line not in old] == [
+        "distance    Cauchy has no effect, since ε → 0.",
+        "            Set a tolerance.",
+    ]
 
 
 def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
