@@ -105,7 +105,9 @@ def _spoil(tangent: ArrayLike, when: ArrayLike, *, reason: str) -> Array:
     return jnp.where(when & (tangent != 0), jnp.nan, jnp.zeros_like(tangent))
 
 
-def _transposed(cotangent: ArrayLike | ad.Zero, _: object, when: ArrayLike, *, reason: str) -> tuple:
+def _transposed(
+    cotangent: ArrayLike | ad.Zero, _: object, when: ArrayLike, *, reason: str
+) -> tuple:
     if isinstance(cotangent, ad.Zero):
         return None, None
     if reason:
