@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from .._backend.derivatives import nan_tangent, refused_tangents, with_derivative
 from .._likelihood.base import LogLikelihood
 from .._likelihood.derived.likelihood import DerivedLikelihood
-from .._logprob import Density, first_jump, graph_of, moves_a_step
+from .._logprob import Density, Moved, first_jump, graph_of, moves_a_step
 from .._numerics.selecting import where
 from .._numerics.statistics import finite_or
 from .._posterior.domain import Domain
@@ -90,7 +90,8 @@ class _Derivative:
     solved: Solved
 
     def __post_init__(self) -> None:
-        self.moved = [x is not None for x in self.tangents.model.trace.arrays]
+        arrays, data = self.tangents.model.trace.arrays, self.tangents.observed
+        self.moved = Moved(list(map(_moves, arrays)), _moves(data))
         self.graph = graph_of(self.inputs.model.trace)
         density = self.solved.problem.density
         self.density = density if isinstance(density, Density) else None
@@ -119,24 +120,15 @@ class _Derivative:
         assert isinstance(weighter, AbstractLikelihoodWeighter)
         return weighter._as_value(problem, solved.regions).differentiable()
 
-    def by_roots(self) -> _Estimator:
-        solved, population = self.solved, self.solved.population
-        if line := first_jump(self.graph, self.moved, None):
-            raise _Refused(refusals.JUMP.format(line=line))
-
-        def estimate(moved: Inputs) -> tuple[Positions, LogWeights, Count]:
-            problems = self.problem(moved), self.problem(self.inputs)
-            found = roots.moving_roots(*problems, self.values.positions, population)
-            folded = roots.is_folded(solved.problem.model, solved.regions.optima)
-            exact = population.report.exact & (
-                population.report.path == Path.REGIONS.value
-            )
-            finding = where(
-                exact, _found(folded, Finding.FOLD), Finding.NOT_ROOTS.value
-            )
-            return *found, finding
-
-        return estimate
+    def by_roots(self, moved: Inputs) -> tuple[Positions, LogWeights, Count]:
+        population, optima = self.solved.population, self.solved.regions.optima
+        problems = self.problem(moved), self.problem(self.inputs)
+        found = roots.moving_roots(*problems, self.values.positions, population)
+        finding = _found(
+            roots.is_folded(self.solved.problem.model, optima), Finding.FOLD
+        )
+        exact = population.report.exact & (population.report.path == Path.REGIONS.value)
+        return *found, where(exact, finding, Finding.NOT_ROOTS.value)
 
     def by_particles(self) -> _Estimator:
         population, own = self.solved.population, _moves(self.tangents.weighter)
@@ -145,7 +137,7 @@ class _Derivative:
         if line := likelihood.missed_jump(self.moved):
             raise _Refused(refusals.JUMP.format(line=line))
         probe = self.density is None or self.density.is_bounded or own
-        probe |= moves_a_step(self.graph, self.moved, _moves(self.tangents.observed))
+        probe |= moves_a_step(self.graph, self.moved)
         probe &= self.inputs.model.differentiable
         self.may_find |= probe or own
 
@@ -163,39 +155,46 @@ class _Derivative:
 
         return estimate
 
-    def estimators(self) -> tuple[list[_Estimator], Flag]:
+    def estimators(self) -> tuple[list[_Estimator], Flag | bool]:
         """Those that may serve, and whether the last of them does."""
-        solved, first = self.solved, jnp.array(False)
-        model, optima = solved.problem.model, solved.regions.optima
+        solved, model = self.solved, self.solved.problem.model
+        may_refine = solved.weighter is not None
+        refined = solved.population.report.path != Path.REGIONS.value
         if not solved.has_roots:
-            if solved.weighter is None:
+            if not may_refine:
                 raise _Refused(refusals.NO_ESTIMATOR)
-            return [self.by_particles()], first
-        try:
-            by_roots = self.by_roots()
-        except _Refused:
+            return [self.by_particles()], False
+        if line := first_jump(self.graph, self.moved):
             if self.has_closed_form:
-                return [self.by_particles()], first
-            raise
+                return [self.by_particles()], False
+            if not may_refine:
+                raise _Refused(refusals.JUMP.format(line=line))
+            self.may_find = True
+            return [_unmoved(solved, Finding.CHOICE), self.by_particles()], refined
         try:
-            if solved.weighter is None:
-                raise _Refused
-            by_particles = self.by_particles()
+            by_particles = self.by_particles() if may_refine else None
         except _Refused:
-            outputs = (
-                self.density.informative(model.num_outputs) if self.density else []
-            )
-            if solved.weighter is not None and sum(outputs) > model.dim:
+            # The first pass may yet answer, unless the code shows too many outputs for it.
+            if (
+                self.density
+                and self.density.informative(model.num_outputs).sum() > model.dim
+            ):
                 raise
-            self.may_find = True
-            return [by_roots], first
-        reweight = solved.population.report.path != Path.REGIONS.value
+            by_particles = None
+        self.may_find |= by_particles is None or not self.has_closed_form
+        if by_particles is None:
+            return [self.by_roots], False
         if self.density and self.has_closed_form:
-            reweight |= roots.is_folded(model, optima)
-            reweight |= roots.is_uneven(optima) & (not self.density.is_bounded)
-        else:
-            self.may_find = True
-        return [by_roots, by_particles], reweight
+            refined |= roots.is_folded(model, solved.regions.optima)
+            refined |= roots.is_uneven(solved.regions.optima) & (
+                not self.density.is_bounded
+            )
+        return [self.by_roots, by_particles], refined
+
+
+def _unmoved(solved: Solved, finding: Finding) -> _Estimator:
+    population = solved.population
+    return lambda _: (population.positions, population.log_weights, jnp.int32(finding))
 
 
 def _check_settings(inputs: Inputs, tangents: Inputs, solved: Solved) -> None:
@@ -218,10 +217,7 @@ def _tangents(values: Attached, given: tuple, of_given: tuple) -> Attached:
         """Whatever made the particles, a change of the prior's density reweights them."""
         return positions, jax.vmap(moved.model.log_prior)(positions), jnp.int32(0)
 
-    def failed(_: Inputs) -> tuple[Positions, LogWeights, Count]:
-        return positions, solved.population.log_weights, jnp.int32(0)
-
-    estimators, last, may_find = [by_prior], jnp.array(False), False
+    estimators, last, may_find = [by_prior], False, False
     try:
         _check_settings(inputs, tangents, solved)
         if _moves(*used):
@@ -232,7 +228,8 @@ def _tangents(values: Attached, given: tuple, of_given: tuple) -> Attached:
         return refused_tangents(str(refusal), values, tangents)
 
     def estimate(moved: Inputs) -> tuple[Positions, LogWeights, Count]:
-        branches = [lambda each=each: each(moved) for each in (failed, *estimators)]
+        failed = _unmoved(solved, Finding.NONE)
+        branches = [lambda each=each: each(moved) for each in [failed, *estimators]]
         return jax.lax.switch(ok * (1 + last), branches)
 
     (*_, finding), (speeds, slopes, _) = eqx.filter_jvp(

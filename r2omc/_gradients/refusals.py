@@ -30,6 +30,10 @@ BOUNDS = (
     "With unconstrained=False, a derivative would miss the mass that crosses a bound of "
     "the prior. Pass unconstrained=True, or apply jax.lax.stop_gradient to the bounds."
 )
+CLOSED_OVER = (
+    "A jax.custom_jvp or jax.custom_vjp function closes over an array that is differentiated, "
+    "and its rule ignores that array. Pass the array to it as an argument."
+)
 SETTINGS = (
     "There is no derivative in the arrays of this distance, region builder or weighter. "
     "Move them into the simulator, or apply jax.lax.stop_gradient to them."
@@ -46,12 +50,17 @@ class Finding(enum.IntEnum):
     RETUNED = 4
     CURVATURE = 5
     NEW_BOUND = 6
+    CHOICE = 7
 
 
 _FINDINGS = {
     Finding.NOT_ROOTS: (
         "the first pass was not exact, and no likelihood with a derivative replaced it. "
         "Use the default weighter on a smooth simulator, " + _STOP
+    ),
+    Finding.CHOICE: (
+        "the first pass answered, and its roots do not follow an array that makes a choice "
+        "or is rounded. Pass weighter=r2omc.TracedLikelihood()."
     ),
     Finding.FOLD: (
         "some seeds gain or lose a root as the data or the model move, as at the fold of "

@@ -5,6 +5,7 @@ import inspect
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import equinox as eqx
@@ -88,3 +89,10 @@ def freeze(
     return FrozenFunction(
         closure, _Original(fn, list(closure.arrays), num_random, again)
     )
+
+
+def fixed_arrays(tree: PyTree) -> list:
+    """The leaves of a tree's frozen functions that a custom rule keeps from a derivative."""
+    nodes = jax.tree.leaves(tree, lambda x: isinstance(x, FrozenFunction))
+    closures = [node.closure for node in nodes if isinstance(node, FrozenFunction)]
+    return [x for each in closures for x in compress(each.arrays, each.program.fixed)]

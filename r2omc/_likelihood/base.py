@@ -1,14 +1,13 @@
 """The likelihood as a value, whichever estimator it came from."""
 
 import abc
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._backend.modules import with_fields
-from .._logprob import first_jump, graph_of
+from .._logprob import Moved, first_jump, graph_of
 from .._problem.problem import Problem
 from .._problem.stages import Report
 from .._samplers.target import Estimate
@@ -88,12 +87,16 @@ class LogLikelihood(eqx.Module):
         A plain call runs this in Python, so its work belongs in `compiled` steps.
         """
 
-    def missed_jump(self, moved: Sequence[bool]) -> str:
-        """A line whose jump a derivative in these of the trace's arrays would miss.
+    def is_exact_on_average(self) -> bool:
+        """Whether it is exact only over its keys, though its verdict counts no draws."""
+        return False
+
+    def missed_jump(self, moved: Moved) -> str:
+        """A line whose jump a derivative in these arrays would miss.
 
         An estimate from runs of the simulator holds all their draws fixed.
         """
-        return first_jump(graph_of(self.problem.model.trace), moved, None)
+        return first_jump(graph_of(self.problem.model.trace), moved)
 
     def with_tuning(self, **changes: object) -> "LogLikelihood":
         return with_fields(self, tuning=with_fields(self.tuning, **changes))

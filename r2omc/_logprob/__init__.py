@@ -36,7 +36,7 @@ from shapes, and where it fails `derive` returns an `Unsupported` that names the
 """
 
 from .analysis.groups import by_group
-from .analysis.jumps import first_jump, moves_a_step
+from .analysis.jumps import Moved, first_jump, moves_a_step
 from .density import Density, differ
 from .derivation import derive, graph_of
 from .inverse.events import PLACEHOLDER, PLACEHOLDERS
@@ -53,6 +53,7 @@ __all__ = [
     "PLACEHOLDER",
     "PLACEHOLDERS",
     "Density",
+    "Moved",
     "Observation",
     "Sampling",
     "Score",

@@ -1,7 +1,7 @@
 """A derived log density: a plan, and the method by which its latent draws are handled."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._status import Likelihood
-from .analysis.dependence import Dep, choices_of, draws_of
-from .analysis.jumps import first_jump
+from .analysis.dependence import Dep, choices_of, draws_of, union
+from .analysis.jumps import Moved, first_jump
 from .inverse.scoring import Score, total
 from .inverse.unsupported import ADD_NOISE, Unsupported, cannot_impute
 from .inverse.values import LatentValues, Values
@@ -23,7 +23,7 @@ from .marginalise.integration import (
     exact_terms,
     noise_shapes,
 )
-from .planner.direct import CovariateStep, MatchStep
+from .planner.direct import CovariateStep, DrawStep, MatchStep
 from .planner.loops import MOST_ALTERNATIVES, LoopStep
 from .planner.plan import MarginalisationPlan, Observation, Run, Sampling, names_of
 from .term_layout import TermLayout
@@ -117,9 +117,13 @@ class Density:
         """Whether the density is zero in places, and so may jump."""
         return any(step.bounded for step in self.plan.steps)
 
-    def missed_jump(self, moved: Sequence[bool]) -> str:
-        """A line that jumps at fixed latent draws, as these of the first inputs move."""
-        return first_jump(self.plan.def_use.graph, moved, self.plan.latent)
+    def missed_jump(self, moved: Moved) -> str:
+        """A line that jumps at fixed latent draws, as these arrays move."""
+        plan = self.plan
+        paths = (step.path for step in plan.steps if isinstance(step, DrawStep))
+        solved = (part for path in paths for part, _ in path.determined)
+        held = [x.var for x in solved if union(plan.facts.read(x)) & Dep.LATENT_REAL]
+        return first_jump(plan.def_use.graph, moved, plan.latent, held)
 
     @property
     def may_be_incomplete(self) -> bool:

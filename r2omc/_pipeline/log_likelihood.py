@@ -20,6 +20,7 @@ from .._logprob import (
     PLACEHOLDER,
     PLACEHOLDERS,
     Density,
+    Moved,
     Observation,
     Sampling,
     Score,
@@ -45,9 +46,10 @@ _FILTERED = (
 
 
 def _refuse_jumps(
-    density: Density, zero: Scalar, _: list, tangents: list
+    density: Density, zero: Scalar, _: tuple, tangents: tuple
 ) -> Scalar | None:
-    line = density.missed_jump([x is not None for x in tangents])
+    inputs, data = tangents
+    line = density.missed_jump(Moved([x is not None for x in inputs], data is not None))
     return refused_tangents(JUMP.format(line=line), zero, tangents) if line else None
 
 
@@ -122,9 +124,8 @@ class LogLikelihoodFunction(eqx.Module):
             log, short = self._score(theta, sampling)
         if self.density.is_estimate:
             rule = functools.partial(_refuse_jumps, self.density)
-            log += with_derivative(
-                rule, jnp.zeros(()), self.trace.inputs(self._leaves(theta))
-            )
+            inputs = self.trace.inputs(self._leaves(theta)), self.observed
+            log += with_derivative(rule, jnp.zeros(()), inputs)
         bad = jnp.isinf(self.observed) if self.gaps else ~jnp.isfinite(self.observed)
         return finite_or(log, -jnp.inf) * jnp.where(bad.any() | short, jnp.nan, 1)
 

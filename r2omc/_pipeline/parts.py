@@ -1,14 +1,18 @@
 """What the stages read of a pipeline."""
 
 import equinox as eqx
+import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from .._backend.execution import Execution
+from .._backend.modules import with_fields
 from .._distance import AbstractDistance
 from .._errors import ModelError
 from .._mask import AbstractMask
 from .._optimizer.base import AbstractOptimizer
 from .._prior.base import AbstractPrior
+from .._problem.captured import PickledTraces, Traces
 from .._proposal.base import AbstractProposal
 from .._region.base import AbstractRegionBuilder
 from .._simulator import AbstractSimulator
@@ -47,6 +51,20 @@ class AbstractPipeline(eqx.Module):
     max_simulations: eqx.AbstractVar[int | None]
     quiet: eqx.AbstractVar[bool]
     effective_draws: eqx.AbstractVar[int | None]
+    _traces: eqx.AbstractVar[Traces]
+
+    def __getstate__(self) -> dict:
+        parts = self.simulator, self.prior, self.distance
+        return vars(self) | {"_traces": PickledTraces(parts, self._traces)}
+
+    def __copy__(self) -> "AbstractPipeline":
+        return with_fields(self)
+
+    def __deepcopy__(self, memo: dict) -> "AbstractPipeline":
+        """A copy of an opaque simulator would be traced again, and lose its leaves."""
+        return jax.tree.map(
+            lambda x: x.copy() if isinstance(x, np.ndarray) else x, self
+        )
 
     def _check_kinds(self) -> None:
         for name, kind in _KINDS.items():

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.sharding import Mesh
@@ -13,12 +14,15 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._backend.compiling import bounded_jit
 from .._backend.control import is_tracing
+from .._backend.derivatives import without_derivative
 from .._backend.keys import to_key_data, wrap_key
 from .._backend.modules import with_fields
 from .._backend.progress import progress_bar
 from .._backend.promotion import standard_promotion
 from .._distance import AbstractDistance, ScaledEuclidean
 from .._errors import SettingError, check_count, check_range
+from .._gradients.refusals import CLOSED_OVER
+from .._jaxpr.frozen import fixed_arrays
 from .._mask import AbstractMask, DependenceMask
 from .._optimizer.base import AbstractOptimizer
 from .._optimizer.levenberg_marquardt import LevenbergMarquardt
@@ -177,6 +181,9 @@ class R2OMC(AbstractPipeline):
         self.simulator, self.distance, self._traces = found.kept
 
     paper = classmethod(paper)
+    __hash__ = (
+        object.__hash__
+    )  # `jax.jit` hashes its function, and arrays have no hash.
 
     @checks_arguments
     @standard_promotion
@@ -281,6 +288,10 @@ class R2OMC(AbstractPipeline):
         )
         outputs = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
         check_memory(pipeline, count, outputs, pilot.FEW_RUNS)
+        if is_tracing() and (fixed := fixed_arrays((self.simulator, self.distance))):
+            # Every result depends on the data, and so takes on this refusal.
+            refusal = without_derivative(CLOSED_OVER, jnp.zeros(()), fixed)
+            data = jax.tree.map(lambda x: x + refusal, data)
         return pipeline, data
 
     def _infer(

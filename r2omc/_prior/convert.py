@@ -131,7 +131,7 @@ def _convert(prior: PyTree) -> AbstractPrior:
 
         if isinstance(prior, dist.Delta):
             return _fixed(prior.v)
-        return _checked(NumPyroPrior(*flatten_by_name(prior)))
+        return _checked(NumPyroPrior.of(prior))
     if _is_number(prior):
         return _fixed(prior)
     leaves = jax.tree.leaves(prior, is_leaf=_is_prior)

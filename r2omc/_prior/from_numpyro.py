@@ -4,12 +4,15 @@ A composed distribution's own `support` is that of its last transform or of its 
 component, so the support is composed here from those of the parts.
 """
 
+from collections.abc import Iterator
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.core import Tracer
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 from numpyro.distributions import biject_to, constraints, transforms
 
 from .._errors import ModelError
@@ -17,7 +20,7 @@ from .._types import Flag
 from . import composition
 from .base import AbstractForeignPrior, as_held
 from .composition import PriorDistribution
-from .naming import flatten_by_name
+from .naming import NamedLeaves, flatten_by_name
 from .support import (
     INTEGER,
     AbstractSupport,
@@ -194,12 +197,38 @@ def _is_valid(distribution: dist.Distribution) -> Flag:
     return valid
 
 
+def _by_attribute(node: PyTree) -> Iterator[PyTree]:
+    """The leaves, with each object's attributes in alphabetical order."""
+    if jax.tree_util.all_leaves([node]):
+        yield node
+        return
+    children = jax.tree.leaves(node, lambda x: x is not node)
+    names = {id(value): name for name, value in getattr(node, "__dict__", {}).items()}
+    for child in sorted(children, key=lambda x: names.get(id(x), "")):
+        yield from _by_attribute(child)
+
+
 class NumPyroPrior(AbstractForeignPrior):
-    """A NumPyro distribution, whose batch axes are independent parameters."""
+    """A NumPyro distribution, whose batch axes are independent parameters.
+
+    NumPyro orders its leaves differently in each process. Ours are in one order, and
+    `places` says where each of NumPyro's is.
+    """
+
+    places: tuple[int, ...] = eqx.field(static=True, repr=False)
+
+    @classmethod
+    def of(cls, distribution: dist.Distribution) -> "NumPyroPrior":
+        leaves, structure = flatten_by_name(distribution)
+        order = list(_by_attribute(structure.unflatten(range(len(leaves)))))
+        ordered = [leaves[i] for i in order]
+        if isinstance(leaves, NamedLeaves):
+            ordered = NamedLeaves(tuple(leaves._names[i] for i in order), ordered)
+        return cls(ordered, structure, tuple(map(order.index, range(len(leaves)))))
 
     @property
     def distribution(self) -> dist.Distribution:
-        return self.structure.unflatten(self.leaves)
+        return self.structure.unflatten(self.leaves[i] for i in self.places)
 
     def composed(self) -> PriorDistribution:
         distribution = self.distribution
@@ -212,9 +241,4 @@ class NumPyroPrior(AbstractForeignPrior):
         return _is_valid(self.distribution)
 
     def __reduce__(self) -> tuple:
-        """NumPyro orders its leaves differently in each process."""
-        return _unpickled, (self.distribution,)
-
-
-def _unpickled(distribution: dist.Distribution) -> NumPyroPrior:
-    return NumPyroPrior(*flatten_by_name(distribution))
+        return NumPyroPrior.of, (self.distribution,)

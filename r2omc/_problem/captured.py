@@ -26,8 +26,10 @@ from .._jaxpr.capture import (
     signature,
 )
 from .._jaxpr.frozen import FrozenFunction, freeze, is_plain_function
+from .._jaxpr.pickling import reduced
 from .._prior.base import AbstractPrior
-from .._simulator import AbstractSimulator, NoiseSimulator, Simulator
+from .._prior.convert import as_prior
+from .._simulator import AbstractSimulator, NoiseSimulator, Simulator, as_simulator
 from .captured_prior import CapturedPrior, capture_prior
 from .signature import run_summary, trial_run
 
@@ -90,13 +92,6 @@ class Traces(eqx.Module):
     prior: _Remembered | None = None
     simulator: _Remembered | None = None
     summary: _Remembered | None = None
-
-    def __reduce__(self) -> tuple:
-        """A program cannot be pickled, so the parts are traced again."""
-        return Traces, ()
-
-    def __deepcopy__(self, memo: dict) -> "Traces":
-        return self
 
 
 class Captured(NamedTuple):
@@ -178,3 +173,25 @@ def capture_parts(
         raise type(error)(*error.args) from None
     traces = Traces(of_prior, of_simulator, of_summary)
     return Captured((simulator, distance, traces), (simulate, prior, measure), outputs)
+
+
+def _traces_of(
+    simulator: Callable, prior: PyTree, distance: AbstractDistance, earlier: Traces
+) -> Traces:
+    return capture_parts(
+        as_simulator(simulator), as_prior(prior), distance, earlier
+    ).kept[2]
+
+
+class PickledTraces(NamedTuple):
+    """Stands for the traces of some parts in a pickle, and comes out of it as those."""
+
+    parts: tuple
+    traces: Traces
+
+    def __reduce__(self) -> tuple:
+        try:
+            current = _traces_of(*self.parts, self.traces)
+        except Exception:  # Half of a partition, or a batch, is no model to trace.
+            return Traces, ()
+        return reduced(current, functools.partial(_traces_of, *self.parts, Traces()))

@@ -21,7 +21,6 @@ from .._samplers.smc.tempering import temper
 from .._samplers.target import Target
 from .._status import Doubt, Path, doubt_if, first_failure
 from .._types import Count, Flag, KeyData, LogWeights, Positions, Scalar
-from .._weighter.base import WeighterLikelihood
 
 _MIXTURE_LIMIT = 64  # With more parameters than this, gradient moves take over.
 _LATENT_START = 0.3  # Latent values start this small, where few paths overflow.
@@ -209,11 +208,7 @@ class Refinement(eqx.Module):
             verdict = self._review(likelihood, population, None, key).verdict
         path = Path.HAMILTONIAN if chains else Path.TEMPERING
         fixed_key = chains and not traits.num_latents
-        is_random = (
-            fixed_key
-            and isinstance(likelihood, WeighterLikelihood)
-            and likelihood.is_exact_on_average()
-        )
+        is_random = fixed_key and likelihood.is_exact_on_average()
         facts = likelihood.traits.normalised, path, fixed_key, is_random
         return _judged(population, verdict, *facts), likelihood
 

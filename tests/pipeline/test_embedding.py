@@ -109,3 +109,9 @@ def test_a_simulators_named_scopes_reach_the_program():
     (equation,) = jax.make_jaxpr(lambda x: staged(x))(1.0).eqns
     assert str(equation.source_info.name_stack) == "outer/inner"
     assert __file__ in source_info_util.summarize(equation.source_info)
+
+
+def test_a_pipeline_and_its_likelihood_go_into_a_bare_jit():
+    assert jax.jit(OPEN_NOISE).eval_shape(1.0).log_evidence.shape == ()
+    log_likelihood = jax.jit(OPEN_NOISE.log_likelihood(1.0))
+    assert log_likelihood(0.5) == pytest.approx(stats.norm.logpdf(0.5))

@@ -143,7 +143,7 @@ def known(route, *inputs):
 
 
 def transformed(fn, route, arguments):
-    """jit ∘ scan ∘ vmap ∘ grad ∘ vmap, so that one program has `grad` on both sides of `vmap`."""
+    """jit ∘ scan ∘ vmap ∘ grad ∘ vmap, which has `grad` on both sides of `vmap`."""
     batch = jax.vmap(lambda *inputs: fn(route, *inputs), (0, None, None))
     slopes = jax.vmap(jax.jacrev(batch, arguments, has_aux=True), (None, None, 0))
 

@@ -107,13 +107,21 @@ def test_a_numpyro_prior_is_the_same_in_another_process():
     def run(seed, code, given=None):
         # The seed decides the order of NumPyro's leaves.
         environment = os.environ | {"PYTHONHASHSEED": str(seed)}
-        command = [sys.executable, "-c", f"import pickle, sys\n{code}"]
+        command = [sys.executable, "-c", f"import io, pickle, sys\n{code}"]
         return subprocess.check_output(command, input=given, env=environment)
 
-    saved = run(
-        0,
-        "import numpyro.distributions as d, r2omc._prior.convert as c\n"
-        "pickle.dump(c.as_prior(d.StudentT(3.0, 1.0, 2.0)), sys.stdout.buffer)",
+    build = (
+        "import equinox as eqx, jax.numpy as jnp, numpyro.distributions as d\n"
+        "from r2omc._prior.convert import as_prior\n"
+        "prior = as_prior(d.StudentT(*jnp.array({})))\n"
     )
-    found = run(1, "print(pickle.load(sys.stdin.buffer).log_prob(0.5))", saved)
-    assert float(found) == pytest.approx(stats.t.logpdf(0.5, 3, 1, 2), rel=1e-5)
+    save = "pickle.dump(prior, file := io.BytesIO())\n"
+    save += "eqx.tree_serialise_leaves(file, prior); sys.stdout.buffer.write(file.getvalue())"
+    saved = run(0, build.format([3.0, 1.0, 2.0]) + save)
+    load = (
+        "file = io.BytesIO(sys.stdin.buffer.read())\n"
+        "copies = pickle.load(file), eqx.tree_deserialise_leaves(file, prior)\n"
+        "print(*(copy.log_prob(0.5) for copy in copies))"
+    )
+    found = list(map(float, run(1, build.format([1.0] * 3) + load, saved).split()))
+    assert found == pytest.approx([stats.t.logpdf(0.5, 3, 1, 2)] * 2, rel=1e-5)

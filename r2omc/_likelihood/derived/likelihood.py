@@ -6,7 +6,6 @@ estimate. Its review then raises the number of draws until the variance is low.
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -19,6 +18,7 @@ from ..._logprob import (
     BATCH,
     FILTER_SIZES,
     Density,
+    Moved,
     Observation,
     Sampling,
     Unsupported,
@@ -93,7 +93,7 @@ class DerivedLikelihood(LogLikelihood):
             return None
         return self.with_tuning(differentiable=True)
 
-    def missed_jump(self, moved: Sequence[bool]) -> str:
+    def missed_jump(self, moved: Moved) -> str:
         return self.tuning.density.missed_jump(moved)
 
     def __call__(
