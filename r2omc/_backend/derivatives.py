@@ -12,6 +12,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, PyTree
@@ -21,6 +22,7 @@ from .control import is_tracing
 from .promotion import standard_promotion
 
 Values = TypeVar("Values")
+Notify = Callable[[int], None] | None
 
 
 def _zero(value: Array) -> ad.Zero:
@@ -99,57 +101,69 @@ def with_derivative(rule: Callable, values: Values, inputs: PyTree) -> Values:
     )
 
 
-def _spoil(tangent: ArrayLike, when: ArrayLike, *, reason: str) -> Array:
-    if reason:
-        raise SettingError(reason)
-    return jnp.where(when & (tangent != 0), jnp.nan, jnp.zeros_like(tangent))
+def _spoil(tangent: ArrayLike, code: ArrayLike, *, error: str, notify: Notify) -> Array:
+    if error:
+        raise SettingError(error)
+    code, zeros = jnp.where(tangent != 0, code, 0), jnp.zeros_like(tangent)
+    nan = np.full((), np.nan, zeros.dtype)
+
+    def notified(code: ArrayLike) -> np.ndarray:
+        if notify:
+            notify(int(np.asarray(code)))
+        return nan
+
+    def call_host() -> Array:
+        return jax.pure_callback(notified, nan, code.max())
+
+    spoilt = jax.lax.cond(code.any(), call_host, lambda: nan) if notify else nan
+    return jnp.where(code != 0, spoilt, zeros)
 
 
 def _transposed(
-    cotangent: ArrayLike | ad.Zero, _: object, when: ArrayLike, *, reason: str
+    cotangent: ArrayLike | ad.Zero,
+    _: object,
+    code: ArrayLike,
+    *,
+    error: str,
+    notify: Notify,
 ) -> tuple:
     if isinstance(cotangent, ad.Zero):
         return None, None
-    if reason:
-        raise SettingError(reason)
-    return _refuse.bind(cotangent, when, reason=reason), None
+    if error:
+        raise SettingError(error)
+    return _refuse.bind(cotangent, code, error=error, notify=notify), None
 
 
-def _batched(operands: Sequence, axes: Sequence, *, reason: str) -> tuple:
+def _batched(operands: Sequence, axes: Sequence, **params: object) -> tuple:
     pairs = list(zip(operands, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    return _refuse.bind(
-        *(batching.bdim_at_front(*x, size) for x in pairs), reason=reason
-    ), 0
+    return _refuse.bind(*(batching.bdim_at_front(*x, size) for x in pairs), **params), 0
 
 
 _refuse = Primitive("r2omc_refuse")
 _refuse.def_impl(_spoil)
-_refuse.def_abstract_eval(lambda tangent, when, reason: tangent)
-ad.defjvp(
-    _refuse, lambda t, _, when, reason: _refuse.bind(t, when, reason=reason), None
-)
+_refuse.def_abstract_eval(lambda tangent, code, **_: tangent)
+ad.defjvp(_refuse, lambda t, _, code, **params: _refuse.bind(t, code, **params), None)
 ad.primitive_transposes[_refuse] = _transposed
 batching.primitive_batchers[_refuse] = _batched
 mlir.register_lowering(_refuse, mlir.lower_fun(_spoil, multiple_results=False))
 
 
-def _refused(tangents: PyTree, when: ArrayLike, reason: str) -> Array:
-    spoilt = (
-        _refuse.bind(x, jnp.broadcast_to(when, x.shape), reason=reason).sum()
-        for x in jax.tree.leaves(tangents)
-    )
-    return sum(spoilt, jnp.zeros(())).astype(float)
+def nan_tangent(
+    tangents: PyTree, code: ArrayLike, notify: Notify = None, error: str = ""
+) -> Array:
+    """A scalar tangent: zero, or NaN if there is a `code` and a derivative in these is used.
 
-
-def nan_tangent(tangents: PyTree, when: ArrayLike) -> Array:
-    """A scalar tangent: NaN `when` a derivative in these is used, and otherwise zero."""
-    return _refused(tangents, when, "")
+    `notify` is then called with the code, on the host. An `error` is raised in place of that.
+    """
+    flat = jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tangents)])
+    code = jnp.full(flat.shape, code, jnp.int32)
+    return _refuse.bind(flat, code, error=error, notify=notify).sum().astype(float)
 
 
 def refused_tangents(reason: str, values: Values, tangents: PyTree) -> Values:
     """Tangents of the values that raise a `SettingError` if they are used."""
-    refused = _refused(tangents, True, reason)
+    refused = nan_tangent(tangents, True, error=reason)
     return jax.tree.map(
         lambda x: jnp.full_like(x, refused) if eqx.is_inexact_array(x) else None, values
     )

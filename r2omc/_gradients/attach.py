@@ -23,7 +23,7 @@ from .._status import Path
 from .._types import Count, Flag, LogWeights, Observations, Positions, Scalar
 from .._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter
 from . import particles, refusals, roots
-from .refusals import Finding
+from .refusals import Finding, found_if
 
 
 class Solved(eqx.Module):
@@ -76,10 +76,6 @@ def _moves(*tangents: PyTree) -> bool:
     return bool(jax.tree.leaves(tangents))
 
 
-def _found(condition: Flag, finding: Finding) -> Count:
-    return where(condition, finding.value, 0).astype(jnp.int32)
-
-
 @dataclasses.dataclass
 class _Derivative:
     """One derivative: where it is taken, and in which direction."""
@@ -124,7 +120,7 @@ class _Derivative:
         population, optima = self.solved.population, self.solved.regions.optima
         problems = self.problem(moved), self.problem(self.inputs)
         found = roots.moving_roots(*problems, self.values.positions, population)
-        finding = _found(
+        finding = found_if(
             roots.is_folded(self.solved.problem.model, optima), Finding.FOLD
         )
         exact = population.report.exact & (population.report.path == Path.REGIONS.value)
@@ -139,15 +135,14 @@ class _Derivative:
         probe = self.density is None or self.density.is_bounded or own
         probe |= moves_a_step(self.graph, self.moved)
         probe &= self.inputs.model.differentiable
-        self.may_find |= probe or own
+        self.may_find |= probe or own or not likelihood.traits.has_gradient
 
         def estimate(moved: Inputs) -> tuple[Positions, LogWeights, Count]:
             at_moved = self.likelihood(moved)
             assert at_moved is not None
-            log_weights, jumps = particles.reweighted(
+            log_weights, finding = particles.reweighted(
                 at_moved, likelihood, population, probe
             )
-            finding = _found(jumps, Finding.EDGE)
             if own:
                 same = eqx.tree_equal(self.inputs.weighter, self.solved.weighter)
                 finding = where(jnp.asarray(same), finding, Finding.RETUNED.value)
@@ -236,11 +231,10 @@ def _tangents(values: Attached, given: tuple, of_given: tuple) -> Attached:
         estimate, (inputs,), (tangents,)
     )
     refusal = nan_tangent(tangents, ~ok)
-    if may_find:
-        refusal += refusals.refuse_if_found(finding, tangents)
-    return Attached(
-        speeds if solved.has_roots and _moves(*used) else None, slopes, refusal
-    )  # pyright: ignore[reportArgumentType]
+    refusal += nan_tangent(tangents, finding, refusals.warn_of if may_find else None)
+    # Particles that are known to stay put give any function of θ a derivative.
+    speeds = speeds if solved.has_roots and _moves(*used) else None
+    return Attached._make([speeds, slopes, refusal])
 
 
 def attach_gradients(inputs: Inputs, solved: Solved, ok: Flag) -> Attached:

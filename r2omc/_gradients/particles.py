@@ -22,9 +22,11 @@ from .._numerics.selecting import where
 from .._numerics.statistics import finite_or, log_total
 from .._problem.model import DENSE_LIMIT
 from .._problem.stages import Population
-from .._types import Flag, LogWeights, Position, Positions, Scalar
+from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
+from .refusals import Finding, found_if
 
 _CHUNK = 512  # Particles whose intermediate values reverse mode holds at once.
+_LOST = 0.05  # The most weight that may have no likelihood when it is evaluated again.
 _DRAWS_EACH = 8  # Effective draws that a control variate needs for each parameter.
 _ERRORS = 6.0  # Standard errors by which its mean may miss zero.
 # A probe for jumps steps this share of the posterior's width. A smooth likelihood then changes
@@ -102,10 +104,10 @@ def _has_jumps(
 
 def reweighted(
     moved: LogLikelihood, likelihood: LogLikelihood, population: Population, probe: bool
-) -> tuple[LogWeights, Flag]:
+) -> tuple[LogWeights, Count]:
     """Log weights whose derivatives in `moved`, at `likelihood`, are the true ones.
 
-    With `probe`, also whether the likelihood jumps within the posterior.
+    Also what is found to be wrong with them. Only with `probe` are jumps looked for.
     """
     # The latent values' own density depends on neither the model nor the data.
     log_target = _at_particles(lambda f, z: f(z), moved, population)
@@ -123,9 +125,8 @@ def reweighted(
         _controlled(weights, slopes + of_prior, population.ess),
         jnp.exp(change),
     )
-    jumps = (
-        _has_jumps(likelihood, population, weights, slopes)
-        if probe
-        else jnp.array(False)
-    )
-    return change + jnp.log(controlled @ ratios / (weights @ ratios)), jumps
+    finding = found_if(weights @ ~jnp.isfinite(log_target) > _LOST, Finding.NO_DENSITY)
+    if probe:
+        jumps = _has_jumps(likelihood, population, weights, slopes)
+        finding += found_if(jumps & (finding == 0), Finding.EDGE)
+    return change + jnp.log(controlled @ ratios / (weights @ ratios)), finding

@@ -6,10 +6,8 @@ trace, so that derivative is NaN, and a warning gives the reason.
 
 import enum
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
 from .._backend.derivatives import nan_tangent, with_derivative
 from .._posterior.diagnostics import warn
@@ -51,6 +49,7 @@ class Finding(enum.IntEnum):
     CURVATURE = 5
     NEW_BOUND = 6
     CHOICE = 7
+    NO_DENSITY = 8
 
 
 _FINDINGS = {
@@ -70,6 +69,11 @@ _FINDINGS = {
         "the likelihood jumps within the posterior, as at the edge of bounded noise. Use "
         "noise whose density falls smoothly to zero, " + _STOP
     ),
+    Finding.NO_DENSITY: (
+        "the likelihood that it comes from is not finite at the particles. For a learned "
+        "density that is a kernel estimate, which suits only a few continuous outputs. Give "
+        "the distance such a summary, " + _STOP
+    ),
     Finding.RETUNED: (
         "the weighter changed its own arrays while it was tuned. Move those that you "
         "differentiate into the simulator."
@@ -85,22 +89,18 @@ _FINDINGS = {
 }
 
 
-def _warn(findings: ArrayLike) -> None:
-    for finding in np.unique(findings):
-        if finding:
-            warn(f"The derivative is NaN, because {_FINDINGS[Finding(finding)]}")
+def found_if(condition: Flag, finding: Finding) -> Count:
+    return jnp.asarray(condition, jnp.int32) * finding.value
 
 
-def refuse_if_found(finding: Count, tangents: PyTree) -> Array:
-    """A scalar tangent that is NaN if there is a finding, of which the user is warned."""
-    jax.debug.callback(_warn, finding)
-    return nan_tangent(tangents, finding > 0)
+def warn_of(finding: int) -> None:
+    warn(f"The derivative is NaN, because {_FINDINGS[Finding(finding)]}")
 
 
 def refusal(condition: Flag, finding: Finding, inputs: PyTree) -> Scalar:
     """Zero, whose derivative in the inputs is refused where the condition holds."""
 
     def rule(_: Scalar, given: tuple, tangents: tuple) -> Array:
-        return refuse_if_found(given[0] * finding.value, tangents)
+        return nan_tangent(tangents, found_if(given[0], finding), warn_of)
 
     return with_derivative(rule, jnp.zeros(()), (condition, inputs))

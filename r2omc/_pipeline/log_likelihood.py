@@ -62,9 +62,9 @@ class LogLikelihoodFunction(eqx.Module):
     theta: tuple = eqx.field(static=True, repr=False)
     gaps: bool = eqx.field(static=True)
 
-    __hash__ = (
-        object.__hash__
-    )  # `jax.jit` hashes its function, and arrays have no hash.
+    def __hash__(self) -> int:
+        """`jax.jit` hashes its function, and arrays have no hash."""
+        return id(self)
 
     def _leaves(self, theta: PyTree) -> list[Array]:
         shapes, structure = self.theta

@@ -181,9 +181,10 @@ class R2OMC(AbstractPipeline):
         self.simulator, self.distance, self._traces = found.kept
 
     paper = classmethod(paper)
-    __hash__ = (
-        object.__hash__
-    )  # `jax.jit` hashes its function, and arrays have no hash.
+
+    def __hash__(self) -> int:
+        """`jax.jit` hashes its function, and arrays have no hash."""
+        return id(self)
 
     @checks_arguments
     @standard_promotion

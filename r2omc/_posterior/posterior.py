@@ -19,13 +19,11 @@ from .._backend.derivatives import refusing
 from .._backend.keys import to_key_data
 from .._backend.promotion import standard_promotion
 from .._errors import DataError, SettingError, check_count, check_range
-from .._gradients.refusals import Finding, refusal
 from .._numerics.selecting import select, where
-from .._numerics.statistics import effective_size, finite_or, log_total
+from .._numerics.statistics import effective_size, log_total
 from .._prior.agreement import is_consistent
 from .._prior.base import AbstractPrior
 from .._prior.convert import as_prior
-from .._prior.support import INTEGER
 from .._problem.model import flatten
 from .._status import Doubt, Failure, doubt_if, first_failure, judge_ess
 from .._types import checks_arguments
@@ -35,18 +33,11 @@ from .diagnostics import Diagnostics, check, warn_of_doubts
 from .domain import Domain
 from .export import ArviZData, as_arviz, as_table, describe_run
 from .record import Record
+from .reweighting import reweighted
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_KINDS = {
-    "box": "continuous",
-    "circle": "continuous",
-    "simplex": "a simplex",
-    "manifold": "a point of a curved set",
-    INTEGER: "a whole number",
-    "fixed": "fixed",
-}
 _BATCH = 4096  # Points whose integers are compared with all the draws at once.
 
 
@@ -270,37 +261,13 @@ def _mode(posterior: Posterior) -> PyTree:
 
 @bounded_jit
 def _reweight(old: Posterior, prior: AbstractPrior) -> Posterior:
-    domain, before = Domain.of(prior.support()), old._domain
-    draw = jax.eval_shape(prior.sample, jr.key(0))
-    alike = jax.tree.structure(draw) == jax.tree.structure(old.particles)
-    if not alike or domain.shapes != before.shapes:
-        raise SettingError(
-            f"The new prior's draws have shapes {jax.tree.map(jnp.shape, draw)}, and must "
-            f"be like the old one's: {jax.tree.map(lambda x: x.shape[1:], old.particles)}."
-        )
-    for new, kind in zip(domain.kinds, before.kinds, strict=True):
-        if new != kind and {new, kind} != {"box", "circle"}:
-            raise SettingError(
-                f"The new prior makes a parameter {_KINDS[new]} that was {_KINDS[kind]}, "
-                "which reweighting cannot do. Run the pipeline with the new prior."
-            )
-    log_prior = jax.vmap(prior.log_prob)(old.particles)
-    log_weights = finite_or(old.log_weights + log_prior - old._log_prior, -jnp.inf)
-    cut = ((log_weights == -jnp.inf) & (old.log_weights > -jnp.inf)).any()
-    log_weights += refusal(cut, Finding.NEW_BOUND, old.particles)
-    flat = jax.vmap(flatten)(old.particles)
-    sd = flatten(summaries.std(old.particles, old.log_weights))
-    near = (flat.min(axis=0) - domain.low <= sd) | (
-        domain.high - flat.max(axis=0) <= sd
+    log_weights, log_prior, domain, is_wider = reweighted(
+        old.particles, old.log_weights, old._log_prior, old._domain, prior
     )
-    log_weights += refusal(near.any(), Finding.NEW_BOUND, domain)
     total = log_total(log_weights)
     ess = old.ess * jnp.minimum(
         effective_size(log_weights) / effective_size(old.log_weights), 1
     )
-    # A bound matters only if the posterior comes near it, as judged by its own spread.
-    cut_below = (domain.low < before.low) & (flat.min(axis=0) - before.low <= sd)
-    cut_above = (domain.high > before.high) & (before.high - flat.max(axis=0) <= sd)
     weak, doubts = judge_ess(ess)
     failure = first_failure(
         (~old.ok, old.diagnostics.failure),
@@ -308,9 +275,7 @@ def _reweight(old: Posterior, prior: AbstractPrior) -> Posterior:
         (~is_consistent(prior), Failure.INCONSISTENT_PRIOR),
         (weak == Failure.NO_WEIGHT, Failure.DISJOINT_PRIOR),
     )
-    doubts |= old.diagnostics.doubts | doubt_if(
-        (cut_below | cut_above).any(), Doubt.WIDER_PRIOR
-    )
+    doubts |= old.diagnostics.doubts | doubt_if(is_wider, Doubt.WIDER_PRIOR)
     heaviest = jax.tree.map(
         lambda x: x[log_weights.argmax()][None], (old.particles, log_prior)
     )

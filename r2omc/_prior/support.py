@@ -315,7 +315,15 @@ class Mapped(AbstractSupport):
     def bounds(self) -> tuple[Array, Array]:
         if not self.elementwise:
             return Interval(self.shape).bounds()
-        ends = jnp.stack([self.forward(end)[0] for end in self.base.bounds()])
+        inside = self.base.constrain(jnp.zeros(self.base.size))[0]
+
+        def image(end: Array) -> Array:
+            """An infinite end would make a derivative in the map's arrays NaN."""
+            limit = jax.lax.stop_gradient(self.forward(end)[0])
+            finite = jnp.isfinite(end) & jnp.isfinite(limit)
+            return where(finite, self.forward(where(finite, end, inside))[0], limit)
+
+        ends = jnp.stack([image(end) for end in self.base.bounds()])
         unknown = jnp.isnan(ends).any(axis=0)
         low = where(unknown, -jnp.inf, ends.min(axis=0))
         return low, where(unknown, jnp.inf, ends.max(axis=0))

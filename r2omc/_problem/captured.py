@@ -186,7 +186,7 @@ def _traces_of(
 class PickledTraces(NamedTuple):
     """Stands for the traces of some parts in a pickle, and comes out of it as those."""
 
-    parts: tuple
+    parts: tuple[AbstractSimulator, AbstractPrior, AbstractDistance]
     traces: Traces
 
     def __reduce__(self) -> tuple:

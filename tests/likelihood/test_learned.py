@@ -79,7 +79,9 @@ def infer():
 
 
 def test_two_modes_with_counts_failures_and_gaps(infer):
-    posterior, _ = infer(DATA, False)
+    with pytest.warns(r2omc.InferenceWarning, match="derivative is NaN"):
+        posterior, gradient = jax.block_until_ready(infer(DATA, True))
+    assert np.isnan(gradient[0, 0])
     assert_follows(posterior, truth(DATA), limit=0.07)
     facts = posterior.diagnostics
     assert facts.likelihood == "learned density" and not facts.exact

@@ -328,12 +328,30 @@ def test_a_branch_that_is_not_taken_leaves_the_gradient_finite():
     assert_log_density(model, 1.0, norm.logpdf(1, A, B))
 
 
-def test_the_gradient_of_drawn_counts_is_refused():
+def test_the_gradient_of_drawn_counts():
     def model(a, b, k):
         return jr.binomial(k(), jr.poisson(k(), 5 * b), a)
 
-    with pytest.raises(r2omc.SettingError, match="needs no gradient"):
-        jax.grad(derive(model, 2))(THETAS[0], jr.key(0))
+    # The result is Poisson, with a rate of 5ab.
+    slope = jax.jit(jax.vmap(jax.grad(derive(model, 4)), (None, 0)))
+    found = slope(THETAS[0], jr.split(jr.key(0), 64)).mean(axis=0)
+    np.testing.assert_allclose(found, [4 / A - 5 * B, 4 / B - 5 * A], rtol=0.08)
+
+
+@table(
+    switch=(lambda z, on, k: jnp.where(on, 2.0, z), np.log(1 - A)),
+    factor=(lambda z, on, k: z + on * jr.normal(k()), np.log(1 - A)),
+    power=(lambda z, on, k: z**on, np.log(A)),
+)
+def test_a_copy_of_a_sum_that_cancels_may_be_rounded_differently(row):
+    def model(a, b, k):
+        z = x(a, b, k)
+        return jnp.array([z, row[0](z, coin(a, k), k)])
+
+    expected = norm.logpdf(1e-3, A, B) + row[1]
+    found = [derive(model, [1e-3, 1e-3 + gap])(THETAS[0]) for gap in (2e-8, 1e-5)]
+    assert found[0] == pytest.approx(expected, abs=1e-3)
+    assert found[1] < expected - 1  # Another value is no copy.
 
 
 def test_a_long_python_loop():

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import numpyro.distributions as numpyro
 import pytest
 from jax.scipy.stats import gamma, norm, poisson
 from reference import KEY_ONLY, UNIT_NORMAL, shifted
@@ -37,7 +38,6 @@ def assert_same_slopes(inferred, log_likelihood, at, atol=0.08):
 def assert_nan(reason, derivative, at):
     with pytest.warns(r2omc.InferenceWarning, match=reason):
         found = jax.block_until_ready(jax.jit(derivative)(at))
-        jax.effects_barrier()
     assert np.isnan(found).all()
 
 
@@ -369,3 +369,29 @@ def test_the_arrays_of_a_distance_at_a_finite_tolerance_are_refused():
         return r2omc.R2OMC.paper(shifted, UNIT_NORMAL, distance=distance)(1.0).mean()
 
     assert_refused("this distance", mean, 1.0)
+
+
+@pytest.mark.slow
+def test_the_gradient_in_priors_whose_supports_are_computed():
+    def priors(scale):
+        affine = distrax.ScalarAffine(0.0, scale)
+        stretch = numpyro.transforms.AffineTransform(0.0, scale)
+        return [
+            r2omc.LogNormal(0.0, scale),
+            r2omc.HalfNormal(scale),
+            r2omc.TruncatedNormal(0.0, scale, low=0.0),
+            distrax.Transformed(UNIT_NORMAL, affine),
+            distrax.Gamma(3.0, 1 / scale),
+            numpyro.LogNormal(0.0, scale),
+            numpyro.TransformedDistribution(numpyro.Exponential(), stretch),
+        ]
+
+    def means(scale):
+        """The data are all but useless, so these are the priors' own means."""
+        simulate = lambda t, key: jnp.array(t) + 100 * jr.normal(key, (7,))  # noqa: E731
+        return jnp.array(r2omc.R2OMC(simulate, priors(scale))(jnp.zeros((2, 7))).mean())
+
+    half, log_normal = (2 / np.pi) ** 0.5, 0.3 * np.exp(0.3**2 / 2)
+    expected = [log_normal, half, half, 0, 3, log_normal, 1]
+    found = jax.jit(jax.jacrev(means))(0.3)
+    np.testing.assert_allclose(found, expected, atol=0.25, rtol=0.15)

@@ -150,7 +150,10 @@ def transformed(fn, route, arguments):
     def step(_, gain):
         return None, slopes(jnp.array(route.data), gain, jnp.array([0.3, -0.2]))
 
-    return jax.jit(lambda: jax.lax.scan(step, None, jnp.array([GAIN]))[1])
+    return jax.jit(
+        lambda: jax.lax.scan(step, None, jnp.array([GAIN]))[1],
+        compiler_options=r2omc.compiler_options(),
+    )
 
 
 @pytest.mark.parametrize(
@@ -160,7 +163,9 @@ def transformed(fn, route, arguments):
         for name in ROUTES
     ],
 )
-def test_values_and_gradients_in_the_data_the_simulator_and_the_prior(name):
+def test_values_and_gradients_in_the_data_the_simulator_and_the_prior(name, request):
+    if name in ("averaged", "kernel", "learned"):
+        request.getfixturevalue("optimised")
     route = ROUTES[name]
     arguments = (2,) if route.only_the_prior else (0, 1, 2)
     slopes, (values, codes) = transformed(inferred, route, arguments)()

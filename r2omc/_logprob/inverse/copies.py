@@ -40,7 +40,7 @@ def _error(values: Values, part: Part, depth: int) -> ArrayLike:
 
 
 def _relative(values: Values, parts: list[Part], depth: int) -> ArrayLike:
-    each = (_error(values, x, depth) / jnp.abs(values.read(x)) for x in parts)
+    each = (jnp.divide(_error(values, x, depth), abs(values.read(x))) for x in parts)
     return functools.reduce(jnp.fmax, (finite_or(x, 0) for x in each), 0.0)
 
 

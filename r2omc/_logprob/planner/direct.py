@@ -14,9 +14,17 @@ from ..inverse.paths import InversePath, Kind, real
 from ..inverse.scoring import Score, masked, probability, score
 from ..ir.def_use import Part
 from ..ir.environment import Environment
-from .plan import Run, Step, label_path, names_of
+from .plan import Observation, Run, Step, label_path, names_of
 
 STACKED = 16  # About how many cases a wrap or a search for roots holds at once.
+
+
+def _allowing_copies(
+    data: Observation, run: Run, reads: tuple[Part, ...]
+) -> Observation:
+    return data._replace(
+        margin=data.margin + copy_margin(run.values, reads, data.value)
+    )
 
 
 @dataclass(eq=False)
@@ -42,8 +50,7 @@ class DrawStep(Step):
         data, values, size = run.data.at(self.at), run.values, len(self.at)
         values.used = data.used
         if self.flags & Dep.OBSERVED and self.path.kind & Kind.FRACTION:
-            margin = copy_margin(values, self.path.reads, data.value)
-            data = data._replace(margin=data.margin + margin)
+            data = _allowing_copies(data, run, self.path.reads)
         cases = self.path.cases(values, data.event())
         if (self.shared or self.earlier) and data.used is not True:
             cases = jointly(cases, [Case(possible=data.used)])
@@ -113,6 +120,8 @@ class MatchStep(Step):
 
     def run(self, run: Run) -> Score:
         data = run.data.at(self.at)
+        if self.flags & Dep.OBSERVED:
+            data = _allowing_copies(data, run, (self.part,))
         right = data.event().holds(real(run.values, self.part))
         return probability(choose(data.used, where(right, 0.0, -jnp.inf), 0))
 
