@@ -76,28 +76,3 @@ def when(condition: Array, fn: Callable[[], PyTree]) -> PyTree:
     shapes = run.eval_shape()
     arrays = jax.lax.cond(condition, run, lambda: jax.tree.map(jnp.zeros_like, shapes))
     return eqx.combine(arrays, static[0])
-
-
-def detached(fn: Callable, *arguments: PyTree) -> PyTree:
-    """Call `fn` without derivatives, and under `vmap` on one element at a time.
-
-    A plain `vmap` would run both sides of every `cond`, iterate every loop until its
-    slowest element is done, and multiply the memory by the size of the batch.
-    """
-    if not is_tracing():
-        return fn(*arguments)
-    leaves, structure = jax.tree.flatten(arguments)
-    arrays, static = eqx.partition(leaves, eqx.is_array)
-    static_result = []
-
-    @jax.custom_batching.sequential_vmap
-    @jax.jit  # So that the rule for `vmap` does not trace `fn` a second time.
-    def run(arrays: PyTree) -> PyTree:
-        arguments = structure.unflatten(eqx.combine(arrays, static))
-        result, rest = eqx.partition(fn(*arguments), eqx.is_array)
-        static_result.append(rest)
-        return result
-
-    # The rule sets the mesh, if only to an empty one, and the mesh is in `jit`'s cache key.
-    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-        return eqx.combine(run(jax.lax.stop_gradient(arrays)), static_result[0])

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, PyTree
@@ -29,12 +30,19 @@ def _zero(value: Array) -> ad.Zero:
     return ad.Zero(jax.typeof(value).to_tangent_aval())
 
 
+def _is_nonzero(tangent: ArrayLike | ad.Zero) -> bool:
+    return (
+        not isinstance(tangent, ad.Zero)
+        and jax.typeof(tangent).dtype != jax.dtypes.float0
+    )
+
+
 def _jvp(
     operands: Sequence, tangents: Sequence, *, rule: Callable, count: int
 ) -> tuple:
     # Bound again, so that a higher derivative sees the values move.
     values = _attach.bind(*operands, rule=rule, count=count)
-    moving = [None if type(x) is ad.Zero else x for x in tangents[count:]]
+    moving = [x if _is_nonzero(x) else None for x in tangents[count:]]
     pairs = zip(rule([*values, *operands[count:]], moving), values, strict=True)
     return values, [_zero(x) if t is None else t for t, x in pairs]
 
@@ -158,7 +166,7 @@ def nan_tangent(
     """
     flat = jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tangents)])
     code = jnp.full(flat.shape, code, jnp.int32)
-    return _refuse.bind(flat, code, error=error, notify=notify).sum().astype(float)
+    return _refuse.bind(flat, code, error=error, notify=notify).sum().real.astype(float)
 
 
 def refused_tangents(reason: str, values: Values, tangents: PyTree) -> Values:
@@ -193,3 +201,36 @@ def refusing(reason: str) -> Callable[[Callable], Callable]:
         return run
 
     return decorate
+
+
+def detached(fn: Callable, *arguments: PyTree) -> tuple[PyTree, list[Array]]:
+    """Call `fn` without derivatives, and under `vmap` on one element at a time.
+
+    A plain `vmap` would run both sides of every `cond`, iterate every loop until its
+    slowest element is done, and multiply the memory by the size of the batch. Also returns
+    the traced values that `fn` closed over, whose derivatives are lost too.
+    """
+    if not is_tracing():
+        return fn(*arguments), []
+    leaves, structure = jax.tree.flatten(arguments)
+    arrays, static = eqx.partition(leaves, eqx.is_array)
+    static_result = []
+
+    @jax.jit  # So that it is one equation to evaluate below.
+    def run(arrays: PyTree) -> PyTree:
+        arguments = structure.unflatten(eqx.combine(arrays, static))
+        result, rest = eqx.partition(fn(*arguments), eqx.is_array)
+        static_result.append(rest)
+        return result
+
+    closed, shapes = jax.make_jaxpr(run, return_shape=True)(arrays)
+    jaxpr = closed.jaxpr
+    traced, known = eqx.partition(list(closed.consts), lambda x: isinstance(x, Tracer))
+
+    @jax.custom_batching.sequential_vmap
+    def in_turn(traced: list, arrays: list) -> list:
+        return eval_jaxpr(jaxpr, eqx.combine(traced, known), *arrays)
+
+    results = in_turn(*jax.lax.stop_gradient((traced, jax.tree.leaves(arrays))))
+    results = jax.tree.structure(shapes).unflatten(results)
+    return eqx.combine(results, static_result[0]), jax.tree.leaves(traced)

@@ -46,6 +46,7 @@ class Inputs(NamedTuple):
 
     Attributes:
         settings: The arrays that shape the answer only at a finite tolerance.
+        closed_over: The traced values that the components' methods read from elsewhere.
         domain: The prior's bounds.
     """
 
@@ -53,6 +54,7 @@ class Inputs(NamedTuple):
     observed: Observations
     weighter: AbstractWeighter
     settings: list
+    closed_over: list
     domain: Domain | None = None
 
 
@@ -141,7 +143,7 @@ class _Derivative:
             at_moved = self.likelihood(moved)
             assert at_moved is not None
             log_weights, finding = particles.reweighted(
-                at_moved, likelihood, population, probe
+                at_moved, likelihood, self.values.positions, population, probe
             )
             if own:
                 same = eqx.tree_equal(self.inputs.weighter, self.solved.weighter)
@@ -152,7 +154,8 @@ class _Derivative:
 
     def estimators(self) -> tuple[list[_Estimator], Flag | bool]:
         """Those that may serve, and whether the last of them does."""
-        solved, model = self.solved, self.solved.problem.model
+        solved, density = self.solved, self.density
+        model, optima = solved.problem.model, solved.regions.optima
         may_refine = solved.weighter is not None
         refined = solved.population.report.path != Path.REGIONS.value
         if not solved.has_roots:
@@ -170,20 +173,15 @@ class _Derivative:
             by_particles = self.by_particles() if may_refine else None
         except _Refused:
             # The first pass may yet answer, unless the code shows too many outputs for it.
-            if (
-                self.density
-                and self.density.informative(model.num_outputs).sum() > model.dim
-            ):
+            if density and density.informative(model.num_outputs).sum() > model.dim:
                 raise
             by_particles = None
         self.may_find |= by_particles is None or not self.has_closed_form
         if by_particles is None:
             return [self.by_roots], False
-        if self.density and self.has_closed_form:
-            refined |= roots.is_folded(model, solved.regions.optima)
-            refined |= roots.is_uneven(solved.regions.optima) & (
-                not self.density.is_bounded
-            )
+        if density and self.has_closed_form:
+            refined |= roots.is_folded(model, optima)
+            refined |= roots.is_uneven(optima) & (not density.is_bounded)
         return [self.by_roots, by_particles], refined
 
 
@@ -194,6 +192,8 @@ def _unmoved(solved: Solved, finding: Finding) -> _Estimator:
 
 def _check_settings(inputs: Inputs, tangents: Inputs, solved: Solved) -> None:
     """Refuse a derivative in arrays that no estimator follows."""
+    if _moves(tangents.closed_over):
+        raise _Refused(refusals.COMPONENT)
     if _moves(tangents.domain) and not _moves(tangents.model.constrain):
         raise _Refused(refusals.BOUNDS)
     if _moves(tangents.settings) and not (solved.has_roots or inputs.weighter._derives):
@@ -205,12 +205,13 @@ def _check_settings(inputs: Inputs, tangents: Inputs, solved: Solved) -> None:
 
 def _tangents(values: Attached, given: tuple, of_given: tuple) -> Attached:
     (inputs, solved, ok), tangents = given, of_given[0]
-    model, positions = tangents.model, solved.population.positions
+    model = tangents.model
     used = model.simulate, model.constrain, tangents.observed, tangents.weighter
 
     def by_prior(moved: Inputs) -> tuple[Positions, LogWeights, Count]:
         """Whatever made the particles, a change of the prior's density reweights them."""
-        return positions, jax.vmap(moved.model.log_prior)(positions), jnp.int32(0)
+        log_prior = jax.vmap(moved.model.log_prior)(values.positions)
+        return solved.population.positions, log_prior, jnp.int32(0)
 
     estimators, last, may_find = [by_prior], False, False
     try:

@@ -16,6 +16,7 @@ import jax.random as jr
 from jaxtyping import Array, PyTree
 
 from .._backend.keys import wrap_key
+from .._backend.modules import with_fields
 from .._likelihood.base import LogLikelihood
 from .._numerics.linalg import solve_positive
 from .._numerics.selecting import where
@@ -103,15 +104,22 @@ def _has_jumps(
 
 
 def reweighted(
-    moved: LogLikelihood, likelihood: LogLikelihood, population: Population, probe: bool
+    moved: LogLikelihood,
+    likelihood: LogLikelihood,
+    positions: Positions,
+    population: Population,
+    probe: bool,
 ) -> tuple[LogWeights, Count]:
     """Log weights whose derivatives in `moved`, at `likelihood`, are the true ones.
 
-    Also what is found to be wrong with them. Only with `probe` are jumps looked for.
+    `positions` are the population's, which an outer derivative may move. Also returns
+    what is found to be wrong with them. Only with `probe` are jumps looked for.
     """
     # The latent values' own density depends on neither the model nor the data.
-    log_target = _at_particles(lambda f, z: f(z), moved, population)
-    log_target += jax.vmap(moved.problem.model.log_prior)(population.positions)
+    log_target = _at_particles(
+        lambda f, z: f(z), moved, with_fields(population, positions=positions)
+    )
+    log_target += jax.vmap(moved.problem.model.log_prior)(positions)
     change = finite_or(log_target - jax.lax.stop_gradient(log_target), 0)
 
     arrays, static = eqx.partition(likelihood, eqx.is_array)

@@ -32,6 +32,10 @@ CLOSED_OVER = (
     "A jax.custom_jvp or jax.custom_vjp function closes over an array that is differentiated, "
     "and its rule ignores that array. Pass the array to it as an argument."
 )
+COMPONENT = (
+    "A component's method closes over a value that is differentiated, where no derivative "
+    "can follow it. Make that value a field of your likelihood weighter, or of the simulator."
+)
 SETTINGS = (
     "There is no derivative in the arrays of this distance, region builder or weighter. "
     "Move them into the simulator, or apply jax.lax.stop_gradient to them."

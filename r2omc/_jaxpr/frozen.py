@@ -4,7 +4,7 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -64,6 +64,13 @@ class FrozenFunction(eqx.Module):
         inputs = [*self.closure.arrays, *jax.tree.leaves(arguments)]
         inputs = list(map(as_type, inputs, closed.in_avals))
         return jax.tree.structure(results).unflatten(evaluate(closed, inputs)[0])
+
+    def for_other_shapes(self, capture: Callable[..., Closure]) -> "FrozenFunction":
+        """The same function and leaves, captured in another way."""
+        source = self.source
+        again = functools.partial(freeze, source.fn, capture, source.num_random)
+        closure = capture(lambda *arguments: self.traced_again(*arguments))
+        return FrozenFunction(closure, replace(source, capture=again))
 
     def __reduce__(self) -> tuple:
         return reduced(self, self.source.capture)

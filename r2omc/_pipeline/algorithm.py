@@ -14,7 +14,8 @@ from jax.core import Tracer
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._backend.compiling import compile_ahead, compiled
-from .._backend.control import detached, is_tracing, when
+from .._backend.control import is_tracing, when
+from .._backend.derivatives import detached
 from .._backend.keys import wrap_key
 from .._backend.modules import with_fields
 from .._distance import AbstractDistance
@@ -66,9 +67,11 @@ def infer(
     compile_ahead(_up_to_the_mask, pipeline, data, key_data, earlier)
     model = prepare(pipeline, key_data)
     observed = flat_observations(pipeline.distance, data, earlier)
-    cases = detached(_solve, pipeline, model, observed, key_data, earlier)
+    cases, closed_over = detached(_solve, pipeline, model, observed, key_data, earlier)
     settings = with_fields(pipeline.distance, summary=None), pipeline.region_builder
-    inputs = Inputs(model, observed, pipeline.weighter, arrays_of(settings))
+    inputs = Inputs(
+        model, observed, pipeline.weighter, arrays_of(settings), closed_over
+    )
 
     def answer(solved: Solved, obstacle: str) -> Posterior:
         wanted, notes = pipeline.effective_draws, note_table(pipeline, obstacle)

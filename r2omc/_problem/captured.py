@@ -74,13 +74,13 @@ def _capture_function(
     trace = functools.partial(_trace, call, shapes, keyed)
     if isinstance(fn, Closure):
         return fn, fn, None
+    live = functools.partial(trace, live=True)
     if is_plain_function(fn):
-        fn = freeze(fn, functools.partial(trace, live=True), len(examples) - 1)
-    if isinstance(frozen := fn, FrozenFunction):
-        if frozen.closure.program.arguments == signature(examples):
-            return frozen, frozen.closure, None
-        closure = trace(lambda *arguments: frozen.traced_again(*arguments), live=True)
-        return FrozenFunction(closure, frozen.source), closure, None
+        fn = freeze(fn, live, len(examples) - 1)
+    if isinstance(fn, FrozenFunction):
+        if fn.closure.program.arguments != signature(examples):
+            fn = fn.for_other_shapes(live)
+        return fn, fn.closure, None
     found = _reused(earlier, (fn, examples), lambda: trace(fn, live=False))
     assert isinstance(found.result, Closure)
     return fn, found.result.given(arrays_of(fn)), found

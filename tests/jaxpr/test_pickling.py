@@ -91,6 +91,8 @@ def test_swapped_parts_are_pickled_as_they_are_now():
     assert simulated(pickled(swapped)) == 2
     wider = eqx.tree_at(lambda p: p.prior, trained(amplified), r2omc.LogNormal())
     assert simulated(pickled(wider)) == 10
+    rebuilt = r2omc.R2OMC(trained(amplified).simulator, r2omc.LogNormal(jnp.zeros(2)))
+    assert pickled(rebuilt).simulator(jnp.ones(2), jr.key(0)).tolist() == [5, 5]
 
 
 def test_a_pipeline_is_the_same_in_another_process():

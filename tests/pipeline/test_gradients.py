@@ -147,16 +147,19 @@ def test_the_evidence_of_a_narrow_posterior_has_a_sharp_gradient():
 
 
 def test_the_first_pass_has_second_derivatives():
-    def log_evidence(gain):
-        pipeline = r2omc.R2OMC(
-            lambda t, k: gain * t + jr.normal(k), UNIT_NORMAL, **ROOTS
-        )
+    def inferred(gain, centre):
+        prior = distrax.Normal(centre, 1.0)
+        pipeline = r2omc.R2OMC(lambda t, k: gain * t + jr.normal(k), prior, **ROOTS)
         return pipeline(1.5).log_evidence
 
-    exact = jax.hessian(lambda gain: norm.logpdf(1.5, 0, jnp.hypot(gain, 1)))(1.0)
-    assert jax.jit(jax.hessian(log_evidence))(1.0) == pytest.approx(
-        float(exact), abs=0.08
-    )
+    def exact(gain, centre):
+        return norm.logpdf(1.5, gain * centre, jnp.hypot(gain, 1))
+
+    def curvatures(fn):  # Each inner derivative has its own estimator.
+        return [jax.jacfwd(jax.grad(fn, inner))(1.0, 0.0) for inner in (0, 1)]
+
+    found = jax.jit(curvatures, static_argnums=0)(inferred)
+    np.testing.assert_allclose(found, curvatures(exact), atol=0.08)
 
 
 def bounded_below(inputs):
@@ -395,3 +398,15 @@ def test_the_gradient_in_priors_whose_supports_are_computed():
     expected = [log_normal, half, half, 0, 3, log_normal, 1]
     found = jax.jit(jax.jacrev(means))(0.3)
     np.testing.assert_allclose(found, expected, atol=0.25, rtol=0.15)
+
+
+def test_a_value_that_a_component_closed_over_is_refused():
+    def log_evidence(gain):
+        class Closing(r2omc.AbstractLikelihoodWeighter):
+            def log_likelihood(self, problem, regions, position, key):
+                mean = gain * problem.model.constrain(position)
+                return norm.logpdf(problem.observed, mean).sum()
+
+        return r2omc.R2OMC(shifted, UNIT_NORMAL, weighter=Closing())(1.0).log_evidence
+
+    assert_refused("closes over", log_evidence, 1.0)
