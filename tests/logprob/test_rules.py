@@ -354,6 +354,20 @@ def test_a_copy_of_a_sum_that_cancels_may_be_rounded_differently(row):
     assert found[1] < expected - 1  # Another value is no copy.
 
 
+def test_a_power_that_may_have_overflowed_is_not_called_impossible():
+    def model(a, b, k):
+        return jr.poisson(k(), 60_000 * b) ** 2
+
+    def score(y):
+        return r2omc.R2OMC(
+            lambda t, key: model(*t, fresh_keys(key)), PRIOR
+        ).log_likelihood(y)(THETAS[0])
+
+    found = jax.jit(jax.vmap(score))(jnp.array([46_000.0**2, 48_000.0**2 - 2**32, 3]))
+    expected = stats.poisson.logpmf(46_000, 60_000 * B), np.nan, -np.inf
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
 def test_a_long_python_loop():
     def model(a, b, k):
         value = b * jr.normal(k())

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend import source_info_util
 from reference import OPEN_NOISE, UNIT_NORMAL, open_noise, shifted, shifted_by_noise
+from scipy import stats
 
 import r2omc
 from r2omc._backend import compiling

@@ -6,7 +6,16 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._numerics.selecting import where
-from ..inverse.events import BoolLike, Case, Event, Source, choose, jointly, whole_line
+from ..inverse.events import (
+    BoolLike,
+    Case,
+    Event,
+    Source,
+    choose,
+    jointly,
+    slack,
+    whole_line,
+)
 from ..inverse.interpreter import Deferred, InverseInterpreter, Rule
 from ..inverse.paths import InversePath, Kind, Operation, Query, combined, real
 from ..inverse.unsupported import Unsupported, irreversible
@@ -17,6 +26,7 @@ from ..ir.graph import Node
 from . import bijections, root_finding
 
 _TURNS = 8  # Each way. They hold a normal whose spread is up to two periods.
+_LARGE = 2**16  # Nearly every integer that has overflowed is larger than this.
 
 
 def _root(event: Event, power: Array | float) -> Event:
@@ -35,6 +45,15 @@ def _mirrored(event: Event, where_: BoolLike = True) -> Event:
     low = choose(where_, -event.high, event.low)
     high = choose(where_, -event.low, event.high)
     return event.but(low=low, high=low if event.point is True else high)
+
+
+def _overflow(event: Event, power: float) -> Case:
+    """A large integer that is no power may be one that wrapped round, which is not scored."""
+    size = jnp.abs(jax.lax.stop_gradient(event.low))
+    nearest = jnp.round(size ** (1 / power)) ** power
+    nearest *= jnp.sign(event.low) if power % 2 else 1
+    wrapped = (size > _LARGE) & (jnp.abs(nearest - event.low) > power * slack(size))
+    return Case(possible=wrapped, log_weight=-jnp.inf, incomplete=True)
 
 
 def _power(interp: InverseInterpreter, node: Node, query: Query) -> Deferred:
@@ -78,6 +97,8 @@ def _power(interp: InverseInterpreter, node: Node, query: Query) -> Deferred:
         above = operation.pull(values, event, positive, singular=True)
         below = operation.pull(values, event, negative, singular=True)
         found = path.cases(values, above.only(lambda x: ~(x < 0)))
+        if integer and rising and fixed != 1 and event.point is True:
+            found.append(_overflow(event, float(fixed or 1)))
         return found + path.cases(values, below.only(lambda x: x < 0))
 
     if fractional and not query.sees_nan:
