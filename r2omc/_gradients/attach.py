@@ -128,16 +128,24 @@ class _Derivative:
         exact = population.report.exact & (population.report.path == Path.REGIONS.value)
         return *found, where(exact, finding, Finding.NOT_ROOTS.value)
 
+    def probe(self) -> particles.Probe:
+        """What to look for. An estimate may jump in θ at a fixed key, and that does no harm."""
+        derived = self.solved.weighter is None or self.inputs.weighter._derives
+        if not (derived and self.density):
+            return "edges"
+        if not (self.density.is_bounded or moves_a_step(self.graph, self.moved)):
+            return None
+        return "edges" if self.density.has_discrete_estimate else "jumps"
+
     def by_particles(self) -> _Estimator:
         population, own = self.solved.population, _moves(self.tangents.weighter)
         if (likelihood := self.likelihood(self.inputs)) is None:
             raise _Refused(refusals.NO_ESTIMATOR)
         if line := likelihood.missed_jump(self.moved):
             raise _Refused(refusals.JUMP.format(line=line))
-        probe = self.density is None or self.density.is_bounded or own
-        probe |= moves_a_step(self.graph, self.moved)
-        probe &= self.inputs.model.differentiable
-        self.may_find |= probe or own or not likelihood.traits.has_gradient
+        probe = self.probe()
+        self.may_find |= probe is not None
+        probe = probe if self.inputs.model.differentiable else None
 
         def estimate(moved: Inputs) -> tuple[Positions, LogWeights, Count]:
             at_moved = self.likelihood(moved)

@@ -8,6 +8,7 @@ and Imparato (2013), "Zero variance Markov chain Monte Carlo for Bayesian estima
 
 import contextlib
 from collections.abc import Callable
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -25,6 +26,9 @@ from .._problem.model import DENSE_LIMIT
 from .._problem.stages import Population
 from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
 from .refusals import Finding, found_if
+
+# Whether to look for any jump in the likelihood, or only for one to zero.
+Probe = Literal["jumps", "edges"] | None
 
 _CHUNK = 512  # Particles whose intermediate values reverse mode holds at once.
 _LOST = 0.05  # The most weight that may have no likelihood when it is evaluated again.
@@ -76,7 +80,11 @@ def _controlled(weights: Array, slopes: Positions, ess: Scalar) -> Array:
 
 
 def _has_jumps(
-    likelihood: LogLikelihood, population: Population, weights: Array, slopes: Positions
+    likelihood: LogLikelihood,
+    population: Population,
+    weights: Array,
+    slopes: Positions,
+    probe: Probe,
 ) -> Flag:
     """Whether small steps change the log likelihood by more than its gradient accounts for."""
     model, positions = likelihood.problem.model, population.positions
@@ -91,6 +99,8 @@ def _has_jumps(
         log = jax.vmap(log_likelihood)(ends)
         rounding = 16 * jnp.finfo(log.dtype).eps * finite_or(jnp.abs(log[0]), 0)
         error = jnp.abs(log[1] - log[0] - (ends[1] - ends[0]) @ slope) / 2
+        if probe == "edges":
+            error = 1.0 * (jnp.isfinite(log[0]) != jnp.isfinite(log[1]))
         # The steps of an integer parameter stay where they are, and do no harm.
         values = jax.tree.leaves(jax.vmap(model.constrain)(ends))
         same = [(x[0] == x[1]).all() for x in values if not eqx.is_inexact_array(x)]
@@ -108,12 +118,12 @@ def reweighted(
     likelihood: LogLikelihood,
     positions: Positions,
     population: Population,
-    probe: bool,
+    probe: Probe,
 ) -> tuple[LogWeights, Count]:
     """Log weights whose derivatives in `moved`, at `likelihood`, are the true ones.
 
     `positions` are the population's, which an outer derivative may move. Also returns
-    what is found to be wrong with them. Only with `probe` are jumps looked for.
+    what is found to be wrong with them.
     """
     # The latent values' own density depends on neither the model nor the data.
     log_target = _at_particles(
@@ -135,6 +145,6 @@ def reweighted(
     )
     finding = found_if(weights @ ~jnp.isfinite(log_target) > _LOST, Finding.NO_DENSITY)
     if probe:
-        jumps = _has_jumps(likelihood, population, weights, slopes)
+        jumps = _has_jumps(likelihood, population, weights, slopes, probe)
         finding += found_if(jumps & (finding == 0), Finding.EDGE)
     return change + jnp.log(controlled @ ratios / (weights @ ratios)), finding

@@ -244,6 +244,9 @@ def test_an_edge_that_moves():
     slope = jax.jit(jax.grad(lambda y: DELAYED(y).log_evidence))(1.0)
     assert slope == pytest.approx(2 * stats.norm.pdf(0) - 1, abs=0.05)
     assert_nan("edge", jax.grad(lambda y: DELAYED(y).mean()), jnp.array([1.0, 1.5]))
+    simulator = r2omc.NoiseSimulator(lambda t, u, key: t + norm.cdf(u), ())
+    solved = r2omc.R2OMC(simulator, UNIT_NORMAL, weighter=r2omc.NoiseInversion())
+    assert_nan("edge", jax.grad(lambda y: solved(y).mean()), jnp.array([1.0, 1.5]))
 
 
 @pytest.mark.slow
