@@ -8,12 +8,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import PyTree
 
 from .._errors import ModelError
 from .capture import Closure
+from .compat import concrete
 from .interpreter import nested
 
 
@@ -31,15 +31,18 @@ def _digests(tree: PyTree) -> dict[tuple, str]:
     for closed in (closure.program.closed for closure in _closures(tree)):
         atoms = list(closed.jaxpr.outvars)
         for equation in (inner for outer in closed.eqns for inner in nested(outer)):
+            atoms += equation.invars
+            if equation.primitive.name == "convert_element_type":
+                continue  # These come and go with the leaves' weak types.
             numbers = [x for x in equation.params.values() if type(x) in (int, float)]
             found.update(repr((equation.primitive.name, numbers)).encode())
-            atoms += equation.invars
-        for value in [
-            *closed.consts,
-            *(x.val for x in atoms if isinstance(x, Literal)),
+        literals = [(x, x.val) for x in atoms if isinstance(x, Literal)]
+        for atom, value in [
+            *zip(closed.jaxpr.constvars, closed.consts, strict=True),
+            *literals,
         ]:
-            if not jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.extended):
-                found.update(np.asarray(value).tobytes())
+            if (array := concrete(atom, value)) is not None:
+                found.update(array.tobytes())
     return {(jax.__version__, jnp.result_type(float).name): found.hexdigest()}
 
 

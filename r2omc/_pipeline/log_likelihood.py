@@ -56,7 +56,9 @@ def _refuse_jumps(
 class LogLikelihoodFunction(eqx.Module):
     """`theta -> log p(observed | theta)`, which jits, vmaps and differentiates."""
 
-    trace: Trace
+    simulation: (
+        Trace  # Not `trace`, which would hide that method of a `jax.jit` of this.
+    )
     observed: Observations
     density: Density = eqx.field(static=True, repr=False)
     theta: tuple = eqx.field(static=True, repr=False)
@@ -84,7 +86,7 @@ class LogLikelihoodFunction(eqx.Module):
 
     def _score(self, theta: PyTree, sampling: Sampling) -> tuple[Scalar, Flag]:
         """The log likelihood, and whether it left terms out or read an unknown value."""
-        values = self.density.values(self.trace.inputs(self._leaves(theta)))
+        values = self.density.values(self.simulation.inputs(self._leaves(theta)))
         keys = jr.split(sampling.key, len(self.observed))
 
         def one(observed: Array, key: PRNGKeyArray, unknown: ArrayLike) -> Score:
@@ -124,7 +126,7 @@ class LogLikelihoodFunction(eqx.Module):
             log, short = self._score(theta, sampling)
         if self.density.is_estimate:
             rule = functools.partial(_refuse_jumps, self.density)
-            inputs = self.trace.inputs(self._leaves(theta)), self.observed
+            inputs = self.simulation.inputs(self._leaves(theta)), self.observed
             log += with_derivative(rule, jnp.zeros(()), inputs)
         bad = jnp.isinf(self.observed) if self.gaps else ~jnp.isfinite(self.observed)
         return finite_or(log, -jnp.inf) * jnp.where(bad.any() | short, jnp.nan, 1)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import distrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -84,6 +85,18 @@ def test_a_copy_that_would_read_a_changed_global_is_refused(name, monkeypatch):
     monkeypatch.setitem(WORLD, "offset", 3.0)
     with pytest.raises(r2omc.ModelError, match="global"):
         pickle.loads(saved)
+
+
+def test_a_deserialised_pipeline_is_pickled_though_its_types_are_no_longer_weak(
+    tmp_path,
+):
+    like = r2omc.R2OMC(amplified, distrax.Normal(0.0, 1.0))
+    eqx.tree_serialise_leaves(
+        tmp_path / "leaves", jax.tree.map(lambda x: 5 * x if x is GAIN else x, like)
+    )
+    assert (
+        simulated(pickled(eqx.tree_deserialise_leaves(tmp_path / "leaves", like))) == 10
+    )
 
 
 def test_swapped_parts_are_pickled_as_they_are_now():
