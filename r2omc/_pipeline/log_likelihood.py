@@ -56,9 +56,8 @@ def _refuse_jumps(
 class LogLikelihoodFunction(eqx.Module):
     """`theta -> log p(observed | theta)`, which jits, vmaps and differentiates."""
 
-    simulation: (
-        Trace  # Not `trace`, which would hide that method of a `jax.jit` of this.
-    )
+    # Not named `trace`, which would hide that method of a `jax.jit` of this.
+    simulation: Trace
     observed: Observations
     density: Density = eqx.field(static=True, repr=False)
     theta: tuple = eqx.field(static=True, repr=False)

@@ -212,10 +212,8 @@ def averaged(
         found = scores(plan, Run(values, run.data, Sampling(inner_key)))
         if grouping is not None:
             return grouping.grouped(found)
-        for (
-            node,
-            weight,
-        ) in values.log_weights.items():  # Of the counts that are imputed.
+        # The weights of the counts that are imputed.
+        for node, weight in values.log_weights.items():
             if node.kind == "draw":
                 rest = where(plan.latent.get(node, False), 0, jnp.ravel(weight))
                 found.append(probability(rest))
