@@ -134,6 +134,16 @@ def compile_ahead(fn: Callable, *arguments: PyTree) -> None:
         _compile_all(fn, packed.static, tuple(map(jax.typeof, packed.arrays)))
 
 
+def decided(flag: jax.Array, likely: bool) -> jax.Array | bool:
+    """A Python bool in a plain call, so that only one of two ways need be compiled.
+
+    `compile_ahead` prepares for the `likely` one. In a trace the flag stays an array.
+    """
+    if _AHEAD.get() is not None:
+        return likely
+    return flag if is_tracing() else bool(flag)
+
+
 def bounded_jit(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`eqx.filter_jit` for positional arguments, which lets go of its old programs."""
 

@@ -128,11 +128,11 @@ class _Derivative:
         exact = population.report.exact & (population.report.path == Path.REGIONS.value)
         return *found, where(exact, finding, Finding.NOT_ROOTS.value)
 
-    def probe(self) -> particles.Probe:
+    def probe(self, likelihood: LogLikelihood) -> particles.Probe:
         """What to look for. An estimate may jump in θ at a fixed key, and that does no harm."""
         derived = self.solved.weighter is None or self.inputs.weighter._derives
         if not (derived and self.density):
-            return "edges"
+            return "jumps" if likelihood.traits.ignores_key else "edges"
         if not (self.density.is_bounded or moves_a_step(self.graph, self.moved)):
             return None
         return "edges" if self.density.has_discrete_estimate else "jumps"
@@ -143,7 +143,7 @@ class _Derivative:
             raise _Refused(refusals.NO_ESTIMATOR)
         if line := likelihood.missed_jump(self.moved):
             raise _Refused(refusals.JUMP.format(line=line))
-        probe = self.probe()
+        probe = self.probe(likelihood)
         self.may_find |= probe is not None
         probe = probe if self.inputs.model.differentiable else None
 

@@ -8,10 +8,12 @@ are all the arrays that the function closed over, so it can also cross `custom_j
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
 from jaxtyping import PyTree, PyTreeDef
 
@@ -25,6 +27,10 @@ _ELEMENTWISE = frozenset(
     rsqrt select_n sign sin sinh sqrt square squeeze sub tan tanh""".split()  # noqa: SIM905
 )
 _CALLS = frozenset({"jit", "custom_jvp_call"})
+_MOVES = frozenset(
+    """broadcast_in_dim concatenate convert_element_type copy gather reshape rev slice
+    split squeeze stack transpose""".split()  # noqa: SIM905
+)
 
 
 class _Slot:
@@ -161,6 +167,55 @@ class Staged(eqx.Module):
             and (e.primitive.name != "reshape" or e.params["dimensions"] is None)
             for e in self._equations()
         )
+
+    def _cut(self, argument: int, size: int) -> tuple[list, dict[_Slot, Var]]:
+        """The most last steps that read only `size` values, and those values."""
+        program, constants = self.program, set(self.program.constants)
+        moving = set(program.arguments[argument])
+        for step in program.steps:
+            moving.update(step.outputs * bool(moving & _slots(step.inputs)))
+        tail, read, earlier, best = [], {}, set(), ([], {})
+        for step in reversed(program.steps):
+            inputs = _slots(step.inputs) - constants
+            fits = inputs <= moving and not step.equation.effects
+            if not fits or earlier.intersection(step.outputs):
+                earlier |= inputs
+                continue
+            tail.append(step)
+            read = {x: v for x, v in read.items() if x not in step.outputs}
+            pairs = zip(step.inputs, step.equation.invars, strict=True)
+            read |= {x: v for x, v in pairs if isinstance(x, _Slot) and x in inputs}
+            real = all(type_of(v)[1].kind == "f" for v in read.values())
+            if real and sum(map(_size, read.values())) == size:
+                best = tail[::-1], read
+        return best
+
+    def factored(self, argument: int, size: int) -> tuple[Callable, Callable] | None:
+        """Two functions, such that this one is `tail(head(*arguments))`, if there are any.
+
+        `head` gives a vector of `size` values, each of which depends on the argument at
+        this position. `tail` does all the work that it can, and more than move them about.
+        """
+        program, (steps, read) = self.program, self._cut(argument, size)
+        if all(step.equation.primitive.name in _MOVES for step in steps):
+            return None
+        slots, shapes = list(read), [type_of(v) for v in read.values()]
+        structure = jax.tree.structure([0] * len(slots))
+        first = _prune(program.steps, slots)
+        head = replace(program, steps=first, results=slots, structure=structure)
+        tail = replace(program, arguments=[slots], steps=steps)
+
+        def run_head(*arguments: PyTree) -> jax.Array:
+            values = Staged(self.constants, head)(*arguments)
+            return jnp.concatenate([jnp.ravel(value) for value in values])
+
+        def run_tail(flat: jax.Array) -> PyTree:
+            stops = np.cumsum([math.prod(shape) for shape, _ in shapes])
+            pairs = zip(jnp.split(flat, stops[:-1]), shapes, strict=True)
+            values = [x.reshape(shape).astype(dtype) for x, (shape, dtype) in pairs]
+            return Staged(self.constants, tail)(values)
+
+        return run_head, run_tail
 
 
 def stage(fn: Callable, *examples: PyTree) -> Staged:

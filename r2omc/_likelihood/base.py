@@ -26,6 +26,8 @@ class Traits(NamedTuple):
             sampler runs once, and `review` gives only a verdict, in round one.
         can_reweight: Whether a retuned estimate may be so like the last that the last
             one's particles can be reweighted.
+        ignores_key: Whether `differentiable` is known to be the same for every key, so that
+            any jump in it is the true likelihood's.
     """
 
     footprint: int = 1
@@ -34,6 +36,7 @@ class Traits(NamedTuple):
     has_gradient: bool = True
     retunes: bool = False
     can_reweight: bool = True
+    ignores_key: bool = False
 
 
 class Review(NamedTuple):

@@ -33,17 +33,19 @@ from shapes, and where it fails `derive` returns an `Unsupported` that names the
     planner/        which draw scores which output, and which draws are latent
     marginalise/    sums, Monte Carlo averages, multivariate normals and filters
     derivation      `derive`, which gives the `Density` of `density`
+    noise           for outputs that mix their draws: the graph as a function of its noise
 """
 
 from .analysis.groups import by_group
 from .analysis.jumps import Moved, first_jump, moves_a_step
 from .density import Density, differ
-from .derivation import derive, graph_of
+from .derivation import derive, expose_noise, graph_of
 from .inverse.events import PLACEHOLDER, PLACEHOLDERS
 from .inverse.scoring import Score, total
 from .inverse.unsupported import Unsupported
 from .marginalise.filters import FILTER_SIZES
 from .marginalise.integration import BATCH
+from .noise import NoisePlan
 from .planner.plan import Observation, Sampling
 from .term_layout import TermLayout
 
@@ -54,6 +56,7 @@ __all__ = [
     "PLACEHOLDERS",
     "Density",
     "Moved",
+    "NoisePlan",
     "Observation",
     "Sampling",
     "Score",
@@ -62,6 +65,7 @@ __all__ = [
     "by_group",
     "derive",
     "differ",
+    "expose_noise",
     "first_jump",
     "graph_of",
     "moves_a_step",

@@ -21,7 +21,7 @@ from .marginalise.integration import (
     as_noise,
     averaged,
     exact_terms,
-    noise_shapes,
+    noise_size,
 )
 from .planner.direct import CovariateStep, DrawStep, MatchStep
 from .planner.loops import MOST_ALTERNATIVES, LoopStep
@@ -73,7 +73,7 @@ class Density:
             reason = "the outputs depend on too many hidden discrete draws to sum over"
             node = next(iter(found.latent), None)
             raise found.first_failure or Unsupported(node, reason, ADD_NOISE)
-        size = sum(len(index) for _, _, index in noise_shapes(found)) if smooth else 0
+        size = noise_size(found.latent) if smooth else 0
         return cls(found, sums, groups if small else None, size, imputing)
 
     def method(self, observations: int) -> Likelihood:
@@ -172,7 +172,7 @@ class Density:
         """One run of the graph, given the latent draws that are sampled."""
         graph = self.plan.def_use.graph
         loops = frozenset(node for node in graph.nodes if node.kind == "loop")
-        noise, latent_in = as_noise(self.plan, latent), self.plan.latent
+        noise, latent_in = as_noise(self.plan.latent, latent), self.plan.latent
         values = values.fork(noise=noise, noise_in=latent_in, key=key, running=loops)
         return jnp.concatenate([jnp.ravel(values[var]) for var in graph.outputs])
 
@@ -195,7 +195,7 @@ class Density:
     ) -> list[Score]:
         """Its terms: one for each group of latent draws, and then those of the steps."""
         if latent is not None:
-            values = values.fork(noise=as_noise(self.plan, latent))
+            values = values.fork(noise=as_noise(self.plan.latent, latent))
         elif self.groups or self.imputing:
             groups = None if self.imputing else self.groups
             return averaged(self.plan, groups, Run(values, data, sampling))

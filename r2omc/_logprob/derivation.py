@@ -13,13 +13,14 @@ from .inverse.unsupported import Unsupported
 from .ir.def_use import Part
 from .ir.graph import Graph
 from .ir.lowering import lower
+from .noise import NoisePlan, plan_noise
 from .planner.canonical import canonicalise, with_masks_as_picks
 from .planner.conditioning import ConditioningState, Options
 from .planner.loops import plan_loop
 from .planner.partial_inverse import Output
 from .planner.search import plan
 
-# For each trace, its graph, and the results with and without missing values.
+# For each trace, its graph, and what was asked of that.
 _CACHE: WeakKeyDictionary[Code, tuple[Graph, dict]] = WeakKeyDictionary()
 
 
@@ -98,3 +99,14 @@ def derive(trace: Trace, missing: bool = False) -> Density | Unsupported:
             node = graph.nodes[len(graph.nodes) // 2]
             found[missing] = Unsupported(node, reason, "Use jax.lax.scan")
     return found[missing]
+
+
+def expose_noise(trace: Trace) -> NoisePlan | Unsupported:
+    """The simulator as a smooth function of standard normal noise, or why it is none."""
+    graph, found = graph_of(trace), _CACHE[trace.code][1]
+    if "noise" not in found:
+        try:
+            found["noise"] = plan_noise(graph, len(trace.arrays))
+        except Unsupported as failure:
+            found["noise"] = failure.with_traceback(None)
+    return found["noise"]

@@ -87,7 +87,8 @@ def _spent(report: Report, *others: Report) -> Report:
 
 
 @compiled(hot=False)
-def _charged(population: Population, earlier: Report) -> Population:
+def charged(population: Population, earlier: Report) -> Population:
+    """The population, with the costs of earlier work added to its own."""
     return replace(population, report=_spent(population.report, earlier))
 
 
@@ -145,7 +146,7 @@ def _after_review(
 def _next_round(
     last: _Round, new: Population, log_target: LogWeights, tuning: PyTree
 ) -> _Round:
-    new, again = _charged(new, last.population.report), new.report.failure == 0
+    new, again = charged(new, last.population.report), new.report.failure == 0
     return _Round(new, log_target, tuning, last.verdict, last.number + 1, again)
 
 
@@ -273,7 +274,7 @@ class Refinement(eqx.Module):
 
                 def afresh() -> tuple[Population, LogWeights]:
                     new, log_new = sample()
-                    return _charged(new, tried.report), log_new
+                    return charged(new, tried.report), log_new
 
                 return control.cond(enough, lambda: (tried, log_target), afresh)
 

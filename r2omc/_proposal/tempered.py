@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._backend.compiling import compiled
+from .._backend.compiling import compile_ahead, compiled
+from .._backend.control import is_tracing
 from .._backend.keys import as_our_key
 from .._errors import SettingError, check_count
 from .._numerics.selecting import select, where
@@ -20,6 +21,7 @@ from .._status import Doubt, doubt_if
 from .._types import Flag, Positions
 from .._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter
 from .base import AbstractRefiningProposal, weigh
+from .fallback import unless_exact
 from .refinement import Refinement
 
 _ROUGH_SHARE, _FEWEST_ROUGH = 16, 256  # Seeds that are enough to start a refinement.
@@ -114,6 +116,26 @@ class TemperedProposal(AbstractRefiningProposal):
         key: PRNGKeyArray,
     ) -> tuple[Population, AbstractLikelihoodWeighter]:
         """Sample the prior times the weighter's likelihood, starting near the optima."""
+        first = self._attempt(problem, regions, weighter, key)
+        if (other := first[1]._fallback()) is None:
+            return first
+        arguments = self, problem, regions, other, key
+
+        def second() -> tuple[Population, AbstractLikelihoodWeighter]:
+            if not is_tracing():
+                other._forecast(problem)
+                compile_ahead(TemperedProposal._attempt, *arguments)
+            return TemperedProposal._attempt(*arguments)
+
+        return unless_exact(first, second, problem, regions)
+
+    def _attempt(
+        self,
+        problem: Problem,
+        regions: Regions,
+        weighter: AbstractWeighter,
+        key: PRNGKeyArray,
+    ) -> tuple[Population, AbstractLikelihoodWeighter]:
         starts, has_optima, (weighter_key, prepare_key, key) = _starts(
             regions, problem.model.prior_draws, self.num_particles, as_our_key(key)
         )

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from jaxtyping import PRNGKeyArray
 
+from .._likelihood.inversion.equations import is_worth_solving
 from .._logprob import Unsupported
 from .._problem.problem import Problem
 from .._problem.stages import Draws, Regions
@@ -15,18 +16,21 @@ from .regions import OwnRegion
 from .traced import TracedLikelihood
 
 
-def choose_route(problem: Problem) -> type[AbstractLikelihoodWeighter]:
+def choose_route(problem: Problem) -> AbstractLikelihoodWeighter:
     """The most exact estimator of the likelihood that the simulator allows."""
     if not isinstance(problem.density, Unsupported):
-        return TracedLikelihood
-    return LearnedDensity if problem.model.with_noise is None else NoiseInversion
+        return TracedLikelihood()
+    if is_worth_solving(problem.model):
+        return NoiseInversion(_may_learn=True)
+    return LearnedDensity()
 
 
 class AutoWeighter(AbstractWeighter):
     """`OwnRegion` for the first pass, then the best likelihood the simulator allows.
 
     That is `TracedLikelihood` wherever it can be derived. Otherwise it is `NoiseInversion`
-    for a `NoiseSimulator`, and `LearnedDensity` for the rest.
+    for a `NoiseSimulator`, and where the outputs are smooth functions of about as many
+    draws. `LearnedDensity` serves the rest, and takes over if solving is not exact.
 
     Example:
         ```python
@@ -43,16 +47,16 @@ class AutoWeighter(AbstractWeighter):
 
     def learns(self, problem: Problem) -> bool:
         """Whether the likelihood can only be learned from simulations."""
-        return choose_route(problem) is LearnedDensity
+        return choose_route(problem) == LearnedDensity()
 
     def likelihood(
         self, problem: Problem, key: PRNGKeyArray
     ) -> AbstractLikelihoodWeighter:
-        route = LearnedDensity if self.learns(problem) else choose_route(problem)
-        return route().likelihood(problem, key)
+        route = LearnedDensity() if self.learns(problem) else choose_route(problem)
+        return route.likelihood(problem, key)
 
     def _can_refine(self, problem: Problem, key: PRNGKeyArray) -> bool:
         return True
 
     def _forecast(self, problem: Problem) -> None:
-        choose_route(problem)()._forecast(problem)
+        choose_route(problem)._forecast(problem)

@@ -207,6 +207,10 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
         """The likelihood as the samplers get it."""
         return WeighterLikelihood(problem, self, regions)
 
+    def _fallback(self) -> "AbstractLikelihoodWeighter | None":
+        """The weighter to refine with if this one gives no exact answer."""
+        return None
+
     def _with_value(self, value: LogLikelihood) -> "AbstractLikelihoodWeighter":
         """The inverse of `_as_value`, for a value that may have been retuned."""
         return value.tuning

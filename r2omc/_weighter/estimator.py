@@ -1,11 +1,12 @@
 """The base of the built-in likelihood weighters, which are settings for an estimator."""
 
-from typing import ClassVar, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
+from .._backend.component import is_built_in
 from .._backend.modules import with_fields
 from .._errors import SettingError
 from .._likelihood.base import LogLikelihood, Traits
@@ -26,12 +27,11 @@ class AbstractEstimatorWeighter(AbstractLikelihoodWeighter):
     """
 
     _value: LogLikelihood | None = eqx.field(default=None, repr=False, kw_only=True)
-    _is_built_in: ClassVar[bool]
 
-    def __init_subclass__(cls, **options: object):
-        super().__init_subclass__(**options)
-        # A user's subclass may override any method, so the pipeline must call them all.
-        cls._is_built_in = AbstractEstimatorWeighter in cls.__bases__
+    @property
+    def _is_built_in(self) -> bool:
+        """A user's subclass may override any method, so the pipeline must call them all."""
+        return is_built_in(type(self))
 
     def _holding(self: Weighter, value: LogLikelihood) -> Weighter:
         return with_fields(self, _value=value)

@@ -6,14 +6,18 @@ from jaxtyping import PRNGKeyArray
 from .._errors import check_count
 from .._likelihood.inversion.likelihood import InversionLikelihood
 from .._problem.problem import Problem
+from .._types import Positions
 from .estimator import AbstractEstimatorWeighter
+from .learned import LearnedDensity
 
 
 class NoiseInversion(AbstractEstimatorWeighter):
-    """The exact likelihood of a `NoiseSimulator`: N(u) / |det ∂g/∂u| where g(θ, u) = y.
+    """The exact likelihood N(u) / |det ∂g/∂u|, at the noise u that solves g(θ, u) = y.
 
-    Surplus noise and the key are drawn and averaged over, with as many draws as keep the
-    estimate's variance low, up to `max_draws`. There must be one root in the noise.
+    The noise is that of a `NoiseSimulator`, and otherwise the simulator's continuous draws.
+    Surplus noise and other draws are averaged over, with as many draws as keep the
+    estimate's variance low, up to `max_draws`. There must be one root in the noise. If
+    there is not, this weighter says why, where the default one would learn the likelihood.
 
     Attributes:
         max_steps: The limit on Newton steps for one solve.
@@ -21,13 +25,13 @@ class NoiseInversion(AbstractEstimatorWeighter):
 
     Example:
         ```python
-        simulator = r2omc.NoiseSimulator(simulate, noise_shape=(2,))
         r2omc.R2OMC(simulator, prior, weighter=r2omc.NoiseInversion())
         ```
     """
 
     max_steps: int = eqx.field(static=True, default=40)
     max_draws: int | None = eqx.field(static=True, default=None)
+    _may_learn: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
 
     def __check_init__(self) -> None:
         check_count("max_steps", self.max_steps)
@@ -37,3 +41,13 @@ class NoiseInversion(AbstractEstimatorWeighter):
     def likelihood(self, problem: Problem, key: PRNGKeyArray) -> "NoiseInversion":
         settings = self.max_steps, self.max_draws
         return self._holding(InversionLikelihood.of(problem, *settings, key))
+
+    def prepare(
+        self, problem: Problem, starts: Positions, key: PRNGKeyArray
+    ) -> tuple["NoiseInversion", Positions]:
+        value = self._bound(problem)
+        assert isinstance(value, InversionLikelihood)
+        return self._holding(value.with_shortcuts(starts, key)), starts
+
+    def _fallback(self) -> LearnedDensity | None:
+        return LearnedDensity() if self._may_learn else None

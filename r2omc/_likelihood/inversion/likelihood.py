@@ -1,98 +1,97 @@
-"""The likelihood of a `NoiseSimulator`, by the change of variables from noise to outputs.
+"""The likelihood as the density of the noise at its root, over the Jacobian's determinant.
 
 Noise that is not solved for is drawn and averaged over, which gives an unbiased estimate.
 """
 
-import dataclasses
-from collections.abc import Callable
+from dataclasses import replace
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._backend.compiling import compiled
+from ..._backend.compiling import compiled, decided
 from ..._backend.control import repeat
-from ..._backend.keys import wrap_key
-from ..._errors import ModelError
-from ..._jaxpr.partial_eval import Staged, stage
+from ..._backend.keys import as_our_key, wrap_key
+from ..._backend.modules import with_fields
 from ..._numerics.linalg import SMALL
-from ..._numerics.selecting import take, where
+from ..._numerics.selecting import where
 from ..._numerics.statistics import finite_or, log_total
 from ..._problem.problem import Problem
 from ..._problem.stages import Report
 from ..._samplers.target import Estimate
 from ..._status import Doubt, Failure, Likelihood, doubt_if, first_failure
-from ..._types import Count, Flag, Latents, Position, Positions, Scalar
+from ..._types import Count, Flag, KeyData, Latents, Position, Positions, Scalar
 from ..base import LogLikelihood, Review, Traits
 from ..misfit import is_misfit
-from .solvers import (
-    Inversion,
-    invert_dense,
-    invert_elementwise,
-    invert_separable,
-    is_affine,
-)
+from .audit import Audit, audit, has_wrong_slope, tally
+from .equations import Equations
+from .shortcuts import Anchor, Decoded, Roots
+from .solver import DENSE_OUTPUTS, Solver
 
-_DENSE_OUTPUTS = 256  # More outputs than this must not share noise.
-_WORKING_COPIES = 8  # Arrays that a Newton step holds for each Jacobian entry.
-_PROBES = 8  # Prior draws at which the outputs are tested for shared noise.
 _FIRST_DRAWS = 16  # Enough to explore with.
 _SOLVES = 2**14  # The default bound on draws × observations × outputs at one position.
+_OPTIMA = 64  # As many as a review gets, so that one compiled audit serves both.
+_ANCHOR_ELEMENTS = 2**22  # The most that an anchor's derivative may have.
 # Variances of the log likelihood: none at all, the aim, and too much to sample with.
 _NO_VARIANCE, _AIMED_VARIANCE, _TOO_NOISY = 1e-4, 0.3, 2.0
 # Shares of simulated outputs whose noise is not recovered.
 _SOME, _MANY = 0.01, 0.25
-_SAME_NOISE = 0.25  # A solution further than this from the true noise is another root.
 _WILDEST = 10  # A gap between two estimates counts for no more than this.
 
-_Solver = Callable[[PRNGKeyArray], tuple[Inversion, Bool[Array, " observations"]]]
-# With the number of solves that found another root, and the sizes of the likeliest noise.
-_Averaged = tuple[Estimate, tuple[Scalar, Float[Array, "2 observations"]]]
+# With the sizes of each observation's likeliest noise.
+_Averaged = tuple[Estimate, Float[Array, "*runs 2 observations"]]
 
 
 class _Tuning(eqx.Module):
-    owner: Int[Array, " noise"]
-    separable: Flag
+    """The solvers, their shortcuts, and the draws of the average.
+
+    Attributes:
+        code_solver: For the codes, if the simulator ends in a fixed map.
+        decoded: The codes, if they may stand in for the data.
+        decodes: Whether they do, where a trace cannot know that beforehand.
+        affordable: Draws, at most `max_draws`.
+        fresh: Otherwise all positions share one key, which smooths but biases.
+    """
+
+    solver: Solver
+    code_solver: Solver | None
+    anchor: Anchor | None
     draws: Count
-    affordable: Count  # At most `max_draws`.
-    fresh: Flag  # Otherwise all positions share one key, which smooths but biases.
-    key_data: UInt32[Array, " 2"]
-    elementwise: bool = eqx.field(static=True)
-    random: bool = eqx.field(static=True)
-    columns: int = eqx.field(static=True)
+    affordable: Count
+    fresh: Flag
+    key_data: KeyData
+    normalised: Flag
     max_draws: int = eqx.field(static=True)
+    decoded: Decoded | None = None
+    decodes: Flag | None = None
     differentiable: bool = eqx.field(static=True, default=False)
 
+    @property
+    def solvers(self) -> list[Solver]:
+        """Those that may be used."""
+        if self.decoded is None or self.code_solver is None:
+            return [self.solver]
+        return [self.code_solver] + [self.solver] * (self.decodes is not None)
 
-def _find_owners(problem: Problem, count: int, key: PRNGKeyArray) -> tuple[Array, Flag]:
-    """The output that reads each noise term, and whether it is the only one."""
-    model, columns = problem.model, problem.columns(count)
-    assert model.with_noise is not None
-    simulate, mask = model.with_noise, problem.mask[columns]
-    random = jr.normal(key, (_PROBES + 1, max(count, model.noise_size)))
-    labels = jnp.stack([jnp.ones(count), jnp.arange(count), random[-1, :count]]) * mask
-
-    def probe(position: Position, noise: Array, key: PRNGKeyArray) -> Array:
-        pull = jax.vjp(lambda u: simulate(position, u, key)[columns], noise)[1]
-        return finite_or(jax.vmap(pull)(labels)[0], 0)
-
-    slope, indexed, marked = jax.vmap(probe, out_axes=1)(
-        model.prior_draws[:_PROBES],
-        random[:-1, : model.noise_size],
-        jr.split(key, _PROBES),
-    )
-    owner = jnp.round(finite_or(indexed / slope, 0).max(axis=0)).astype(jnp.int32)
-    owner = jnp.clip(owner, 0, count - 1)
-    error = jnp.abs(marked - slope * labels[2, owner])
-    return owner, (error <= 1e-3 * jnp.abs(slope)).all()
+    @property
+    def random(self) -> bool:
+        return any(solver.random for solver in self.solvers)
 
 
-def _solves_for_all(problem: Problem, columns: int) -> bool:
-    """Whether shapes alone show that every noise term is solved for."""
-    exact = problem.width_is_exact and problem.present is None
-    return exact and columns == problem.model.noise_size
+@compiled(hot=False, precise=True)
+def _shortcuts(
+    problem: Problem, anchored: bool, positions: Positions, roots: Roots
+) -> tuple[Anchor | None, tuple[Decoded, Flag] | None]:
+    equations = Equations.of(problem)
+    anchor = Anchor.of(equations, positions, roots) if anchored else None
+    return anchor, None if roots.codes is None else Decoded.of(equations, roots)
+
+
+@compiled(hot=False)
+def _spread_out(starts: Positions) -> Positions:
+    return starts[jnp.arange(_OPTIMA) * len(starts) // _OPTIMA]
 
 
 class InversionLikelihood(LogLikelihood):
@@ -100,215 +99,173 @@ class InversionLikelihood(LogLikelihood):
 
     problem: Problem
     tuning: _Tuning
-    max_steps: int = eqx.field(static=True)
 
     @classmethod
     def of(
         cls, problem: Problem, max_steps: int, max_draws: int | None, key: PRNGKeyArray
     ) -> "InversionLikelihood":
-        model, simulate = problem.model, problem.model.with_noise
-        if simulate is None:
-            raise ModelError(
-                "NoiseInversion needs the noise in the open. Wrap a function of (theta, "
-                "noise, key) in r2omc.NoiseSimulator, or use r2omc.KernelDensity."
-            )
-        size = model.noise_size
-        of_noise = stage(
-            lambda u: simulate(model.prior_draws[0], u, key), jnp.zeros(size)
-        )
-        elementwise = size == model.num_outputs and of_noise.is_elementwise(size)
-        columns = size if elementwise else min(problem.width, size)
-        owner, separable = jnp.zeros(size, jnp.int32), jnp.array(elementwise)
-        if not elementwise and columns > SMALL and of_noise.has_reverse_mode:
-            owner, separable = _find_owners(problem, columns, key)
-        random = simulate.uses(2) or not (
-            elementwise or _solves_for_all(problem, columns)
-        )
-        budget = _SOLVES // (problem.num_observations * columns)
+        equations, key = Equations.of(problem), as_our_key(key)
+        solver, code_solver = Solver.of(equations, max_steps, key), None
+        all_count = solver.columns == equations.num_outputs
+        if solver.may_be_dense and all_count and (factors := equations.factored()):
+            of_codes = equations.of_codes(factors[0], equations.problem.observed)
+            code_solver = Solver.of(of_codes, max_steps, key)
+        complete = code_solver is not None and problem.available is None
+        iterates = not (code_solver if complete and code_solver else solver).affine
+        elements = problem.num_observations * equations.size * problem.model.dim
+        anchored = iterates and solver.may_be_dense and elements <= _ANCHOR_ELEMENTS
+
+        budget = _SOLVES // (problem.num_observations * solver.columns)
         most = max_draws or max(budget, _FIRST_DRAWS)
         affordable = jnp.array(most)
-        coupled = random and not elementwise and columns > SMALL
-        if coupled and not max_draws and not is_affine(of_noise, jnp.zeros(size)):
+        coupled = not solver.elementwise and solver.columns > SMALL
+        if coupled and not (max_draws or solver.affine):
             # Each Newton step of each draw then takes one pass for every output.
-            affordable = where(separable, most, max(budget // columns, _FIRST_DRAWS))
+            dense = max(budget // solver.columns, _FIRST_DRAWS)
+            affordable = where(solver.separable, most, dense)
         tuning = _Tuning(
-            owner=owner,
-            separable=separable,
+            solver=solver,
+            code_solver=code_solver,
+            anchor=Anchor.blank(equations) if anchored else None,
             draws=jnp.ones((), jnp.int32),
+            affordable=affordable,
             fresh=jnp.array(True),
             key_data=jr.key_data(key),
-            elementwise=elementwise,
-            random=random,
-            columns=columns,
-            affordable=affordable,
+            normalised=jnp.asarray(equations.covers_mask),
             max_draws=most,
         )
-        return cls(problem, tuning, max_steps)
+        return cls(problem, tuning)
+
+    def _audit(self, positions: Positions, key: PRNGKeyArray) -> Audit:
+        tuning, coded = self.tuning, self.tuning.code_solver is not None
+        return audit(self.problem, tuning.solver, tuning.anchor, coded, positions, key)
+
+    def with_shortcuts(self, starts: Positions, key: PRNGKeyArray) -> LogLikelihood:
+        """The same likelihood, made quicker by the data's roots at these optima."""
+        anchored = self.tuning.anchor is not None
+        if not anchored and self.tuning.code_solver is None:
+            return self
+        positions = _spread_out(starts)
+        roots = self._audit(positions, key).roots
+        anchor, found = _shortcuts(self.problem, anchored, positions, roots)
+        likely = self.problem.available is None
+        if found is None or (sound := decided(found[1], likely)) is False:
+            return self.with_tuning(anchor=anchor)
+        decodes = None if sound is True else sound
+        return self.with_tuning(anchor=anchor, decoded=found[0], decodes=decodes)
 
     @property
     def traits(self) -> Traits:
-        tuning, model = self.tuning, self.problem.model
-        dense = not tuning.elementwise and tuning.columns <= _DENSE_OUTPUTS
-        each = max(model.noise_size, model.num_outputs) * (
-            tuning.columns if dense else 1
+        solvers = self.tuning.solvers
+        return Traits(
+            footprint=max(solver.footprint for solver in solvers),
+            normalised=self.tuning.normalised,
+            has_gradient=all(solver.reversible for solver in solvers),
+            retunes=True,
+            ignores_key=not any(solver.uses_key for solver in solvers),
         )
-        each *= _WORKING_COPIES * self.problem.num_observations
-        return Traits(max(each, model.footprint), retunes=True)
 
     def differentiable(self) -> LogLikelihood:
         return self.with_tuning(differentiable=True)
 
-    def _invert(self, residual: Staged, drawn: Array, used: Array) -> Inversion:
-        tuning = self.tuning
-        settings = self.max_steps, tuning.differentiable
-        if tuning.elementwise:
-            return invert_elementwise(residual, drawn, used, *settings)
-
-        def separable() -> Inversion:
-            return invert_separable(residual, drawn, used, tuning.owner, *settings)
-
-        def dense() -> Inversion:
-            whole = _solves_for_all(self.problem, tuning.columns)
-            return invert_dense(residual, drawn, used, *settings, whole)
-
-        if tuning.columns <= SMALL or not residual.has_reverse_mode:
-            return dense()
-        if tuning.columns > _DENSE_OUTPUTS:
-            return separable()
-        return jax.lax.cond(tuning.separable, separable, dense)
-
-    def _solver(self, position: Position, audit: Flag | None = None) -> _Solver:
-        """A function from a key to the inversions of all observations.
-
-        If `audit`, simulated outputs, whose noise is known, replace the observations.
-        """
-        model, columns = self.problem.model, self.problem.columns(self.tuning.columns)
-        assert model.with_noise is not None
-        with_noise, noise = model.with_noise, jnp.zeros(model.noise_size)
-        simulate = stage(
-            lambda u, key: with_noise(position, u, key)[columns],
-            noise,
-            wrap_key(self.tuning.key_data),
-        )
-
-        def one(
-            observed: Array, used: Array, key: PRNGKeyArray
-        ) -> tuple[Inversion, Flag]:
-            noise_key, key = jr.split(key)
-            drawn = jr.normal(noise_key, noise.shape)
-            if audit is not None:
-                observed = where(audit, simulate(drawn, key), observed)
-            residual = stage(lambda u: simulate(u, key) - observed, noise)
-            solvable = (jnp.isfinite(observed) | ~used).all()
-            return self._invert(residual, drawn, used), solvable
-
-        observed, used, axis = self.problem.table(columns)
-        return lambda key: jax.vmap(one, (0, axis, 0))(
-            observed, used, jr.split(key, len(observed))
-        )
-
-    def _average(self, solver: _Solver, count: int, key: PRNGKeyArray) -> _Averaged:
-        """The estimate, and for each observation the likeliest of its inversions."""
-        tuning = self.tuning
-
-        def tally(result: tuple[Inversion, Array]) -> tuple[Array, Array, Array]:
-            found, solvable = result
-            astray = (jnp.abs(found.solved - found.drawn) > _SAME_NOISE).any(axis=1)
-            counts = [found.steps, solvable, found.converged, found.converged & astray]
-            squares = found.solved**2
-            sizes = jnp.stack([squares.sum(axis=1), squares.max(axis=1)])
-            sizes = jax.lax.stop_gradient(where(found.converged, sizes, jnp.inf))
-            return (
-                found.log_density,
-                jnp.stack([x.sum(dtype=float) for x in counts]),
-                sizes,
-            )
+    def _average(
+        self,
+        solver: Solver,
+        equations: Equations,
+        position: Position,
+        key: PRNGKeyArray,
+    ) -> _Averaged:
+        tuning, count = self.tuning, self.problem.num_observations
+        solve = solver.at(equations, position, tuning.differentiable)
+        starts = None if tuning.anchor is None else tuning.anchor.starts(position)
 
         def add(draw: Count, totals: tuple) -> tuple:
-            log_density, counts, sizes = tally(solver(jr.fold_in(key, draw)))
-            log_sum = log_total(jnp.stack([totals[0], log_density]), axis=0)
-            return log_sum, totals[1] + counts, jnp.minimum(totals[2], sizes)
+            found, solvable = solve(jr.fold_in(key, draw), starts)
+            cost, sizes = tally(found, solvable)
+            log_sums = log_total(jnp.stack([totals[0], found.log_density]), axis=0)
+            return log_sums, totals[1] + cost, jnp.minimum(totals[2], sizes)
 
-        if tuning.random:
-            blank = (
-                jnp.full(count, -jnp.inf),
-                jnp.zeros(4),
-                jnp.full((2, count), jnp.inf),
-            )
-            bound = tuning.max_draws if tuning.differentiable else None
-            log_sums, counts, sizes = repeat(tuning.draws, bound, add, blank)
-        else:
-            log_sums, counts, sizes = tally(solver(key))
-        log_likelihood = (log_sums - jnp.log(tuning.draws)).sum()
-        return Estimate(log_likelihood, *counts[:3]), (counts[3], sizes)
+        if not solver.random:
+            found, solvable = solve(key, starts)
+            cost, sizes = tally(found, solvable)
+            return Estimate(found.log_density.sum(), *cost), sizes
+        blank = jnp.full(count, -jnp.inf), jnp.zeros(3), jnp.full((2, count), jnp.inf)
+        bound = tuning.max_draws if tuning.differentiable else None
+        log_sums, cost, sizes = repeat(tuning.draws, bound, add, blank)
+        return Estimate((log_sums - jnp.log(tuning.draws)).sum(), *cost), sizes
+
+    def _estimate(self, position: Position, key: PRNGKeyArray) -> _Averaged:
+        tuning, equations = self.tuning, Equations.of(self.problem)
+
+        def of_data() -> _Averaged:
+            return self._average(tuning.solver, equations, position, key)
+
+        if tuning.decoded is None:
+            return of_data()
+        remainder, log_det = tuning.decoded.remainder(equations)
+
+        def of_codes() -> _Averaged:
+            assert tuning.code_solver is not None
+            found, sizes = self._average(tuning.code_solver, remainder, position, key)
+            return replace(found, log_likelihood=found.log_likelihood - log_det), sizes
+
+        if tuning.decodes is None:
+            return of_codes()
+        return jax.lax.cond(tuning.decodes, of_codes, of_data)
 
     def __call__(
         self, position: Position, key: PRNGKeyArray, latents: Latents | None = None
     ) -> Estimate:
         key = wrap_key(where(self.tuning.fresh, jr.key_data(key), self.tuning.key_data))
-        solver = self._solver(position)
-        return self._average(solver, self.problem.num_observations, key)[0]
+        return self._estimate(position, key)[0]
+
+    @compiled(precise=True)
+    def _twice(self, positions: Positions, key: PRNGKeyArray) -> _Averaged:
+        """Two estimates at each position, whose difference shows their noise."""
+        items = (
+            jnp.tile(positions, (2, 1)),
+            jr.split(as_our_key(key), 2 * len(positions)),
+        )
+        return self.problem.model.execution.map(
+            lambda item, likelihood: likelihood._estimate(*item),
+            *(items, self),
+            footprint=self.traits.footprint,
+        )
 
     def _retune(self, variance: Scalar, round: Count) -> tuple[_Tuning, Flag]:
         """Explore with a few shared draws, then sample with enough fresh ones."""
         tuning = self.tuning
-        if not tuning.random:
-            return tuning, round == 0
         random = variance > _NO_VARIANCE
         needed = jnp.ceil(tuning.draws * variance / _AIMED_VARIANCE)
-        draws = jnp.clip(where(round == 0, _FIRST_DRAWS, needed), 2, tuning.affordable)
-        draws = where(random, draws, 1).astype(jnp.int32)
-        quiet = variance * tuning.draws / draws <= _TOO_NOISY
-        fresh = ~random | ((round > 0) & quiet)
+        draws = where(round == 0, jnp.minimum(needed, _FIRST_DRAWS), needed)
+        draws = where(random, jnp.clip(draws, 1, tuning.affordable), 1).astype(
+            jnp.int32
+        )
+        limit = where(round == 0, _AIMED_VARIANCE, _TOO_NOISY)
+        fresh = variance * tuning.draws / draws <= limit
         unsettled = (variance > _TOO_NOISY) & tuning.fresh
-        again = (
-            (round == 0)
-            | unsettled
-            | (~tuning.fresh & (fresh | (draws > tuning.draws)))
-        )
-        return dataclasses.replace(tuning, draws=draws, fresh=fresh), again
+        again = unsettled | (~tuning.fresh & (fresh | (draws > tuning.draws)))
+        return replace(tuning, draws=draws, fresh=fresh), again
 
-    @compiled(precise=True)
-    def review(self, positions: Positions, round: Count, key: PRNGKeyArray) -> Review:
-        tuning, model = self.tuning, self.problem.model
-        reviewed, count = len(positions), self.problem.num_observations
-
-        def trial(item: tuple, likelihood: InversionLikelihood) -> _Averaged:
-            solver = likelihood._solver(item[0], item[1])
-            return likelihood._average(solver, count, item[2])
-
-        # At each position: an audit, and two estimates whose difference shows the noise.
-        runs = 3 if tuning.random else 2
-        audit = jnp.arange(runs * reviewed) < reviewed
-        items = jnp.tile(positions, (runs, 1)), audit, jr.split(key, len(audit))
-        results = model.execution.map(
-            trial, items, self, footprint=self.traits.footprint
-        )
-        results = jax.tree.map(
-            lambda x: x.reshape(runs, reviewed, *x.shape[1:]), results
-        )
-        (audited, (astray, _)), (_, (_, sizes)) = take(results, 0), take(results, 1)
-
-        first, second = results[0].log_likelihood[1], results[0].log_likelihood[-1]
-        gaps = where(first == second, 0, jnp.minimum(jnp.abs(first - second), _WILDEST))
-        variance = (gaps**2).mean() / 2
-        retuned, again = self._retune(variance, round)
-
-        tried = audited.inversions.sum()
-        missed = (tried - audited.converged.sum() - 1) / tried  # One miss is forgiven.
+    def _verdict(self, found: Audit, sizes: Array, round: Count) -> Report:
+        tuning, problem = self.tuning, self.problem
+        tried, late = found.tried.sum(), round > 0
+        missed = (tried - found.recovered.sum() - 1) / tried  # One miss is forgiven.
         # Only the last audit matters, unless the first shows that none can succeed.
-        hopeless = missed > where(round == 0, 1 - _MANY, _MANY)
+        hopeless = missed > where(late, _MANY, 1 - _MANY)
+        several = (found.astray.sum() - 1) / tried > _SOME
+        if tuning.decoded is not None and found.roots is not None:
+            other = found.roots.differ_from(tuning.decoded.codes).mean() > _SOME
+            several |= other & (tuning.decodes is None or tuning.decodes)
+        equations, solver = Equations.of(problem), tuning.solver
         failure = first_failure(
-            (self.problem.mask.sum() > model.noise_size, Failure.TOO_LITTLE_NOISE),
+            (equations.problem.mask.sum() > equations.size, Failure.TOO_LITTLE_NOISE),
             (
-                ~tuning.separable & (tuning.columns > _DENSE_OUTPUTS),
+                ~solver.separable & (solver.columns > DENSE_OUTPUTS),
                 Failure.TOO_MANY_OUTPUTS,
             ),
-            (
-                (round > 0) & ((astray.sum() - 1) / tried > _SOME),
-                Failure.SEVERAL_NOISE_ROOTS,
-            ),
-            (hopeless, Failure.INVERSION_FAILED),
+            (late & several, Failure.SEVERAL_NOISE_ROOTS),
+            (hopeless | has_wrong_slope(found), Failure.INVERSION_FAILED),
         )
         squares, worst = (
             sizes[:, 0].sum(axis=1),
@@ -317,22 +274,51 @@ class InversionLikelihood(LogLikelihood):
         misfit = is_misfit(
             squares.mean(where=squares < jnp.inf),
             finite_or(worst, 0),
-            self.problem.num_entries,
-            model.dim,
+            equations.problem.num_entries,
+            problem.model.dim,
         )
+        incomplete = (missed > _SOME) | (found.rivals.mean() > _SOME)
         doubts = (
             doubt_if(misfit, Doubt.MISSPECIFIED)
             | doubt_if(~tuning.fresh, Doubt.NOISY_LIKELIHOOD)
-            | doubt_if(missed > _SOME, Doubt.SOME_INVERSIONS_FAILED)
+            | doubt_if(incomplete, Doubt.SOME_INVERSIONS_FAILED)
         )
-        report = Report(
+        return Report(
             failure=failure,
             doubts=doubts,
-            exact=tuning.fresh,
+            exact=tuning.fresh & ~incomplete,
             likelihood=Likelihood.NOISE_INVERSION,
-            evaluations=results[0].evaluations.sum(),
-            inversions=results[0].inversions.sum(),
-            inversions_converged=results[0].converged.sum(),
             simulations=tuning.draws,
         )
-        return Review(retuned, again, report)
+
+    @compiled(hot=False, precise=True)
+    def _judge(self, found: Audit, repeated: _Averaged | None, round: Count) -> Review:
+        tuning, again, sizes, cost = (
+            self.tuning,
+            round == 0,
+            found.sizes,
+            found.cost.sum(0),
+        )
+        if repeated is not None:
+            estimates, sizes = repeated
+            first, second = estimates.log_likelihood.reshape(2, -1)
+            gaps = where(
+                first == second, 0, jnp.fmin(jnp.abs(first - second), _WILDEST)
+            )
+            tuning, unsettled = self._retune((gaps**2).mean() / 2, round)
+            spent = estimates.evaluations, estimates.inversions, estimates.converged
+            again, cost = again | unsettled, cost + jnp.stack(spent).sum(axis=1)
+        if (anchor := tuning.anchor) is not None:
+            misled = found.misled.mean() > _SOME * self.problem.num_observations
+            anchor = with_fields(anchor, trusted=anchor.trusted & ~misled)
+            tuning, again = replace(tuning, anchor=anchor), again | misled
+        costs = zip(
+            ("evaluations", "inversions", "inversions_converged"), cost, strict=True
+        )
+        return Review(
+            tuning, again, replace(self._verdict(found, sizes, round), **dict(costs))
+        )
+
+    def review(self, positions: Positions, round: Count, key: PRNGKeyArray) -> Review:
+        repeated = self._twice(positions, key) if self.tuning.random else None
+        return self._judge(self._audit(positions, key), repeated, round)

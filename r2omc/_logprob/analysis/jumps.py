@@ -118,6 +118,14 @@ def first_jump(
     return ""
 
 
+def continuous_in_draws(graph: Graph) -> tuple[set[Var], list[Node]]:
+    """The arrays that continuous draws move other than in steps, and their readers."""
+    reads: dict[Var, _Reads] = {}
+    found = _walk(graph, reads, None, False)
+    readers = [node for node, inputs, _ in found if _Reads.HELD in _union(inputs)]
+    return {var for var, flags in reads.items() if _Reads.HELD in flags}, readers
+
+
 def moves_a_step(graph: Graph, moved: Moved) -> bool:
     """Whether a moved array reaches any comparison or rounding."""
     found = _walk(graph, _given(graph, moved), (), moved.data)

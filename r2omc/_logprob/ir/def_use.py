@@ -96,6 +96,20 @@ class DefUseGraph:
         single = first >= 0 and (which == first).all()
         return Part(node.inputs[first], index) if single else None
 
+    def origins(self, part: Part) -> list[tuple[Part, np.ndarray]]:
+        """The elements before all rearrangements, and the places that each has in `part`."""
+        found, stack = [], [(part, np.arange(len(part.index)))]
+        while stack:
+            part, places = stack.pop()
+            try:
+                source = self.source(part, split=True)
+            except Split as split:
+                masks = (split.labels == x for x in np.unique(split.labels)[::-1])
+                stack += [(Part(part.var, part.index[x]), places[x]) for x in masks]
+            else:
+                (stack if source else found).append((source or part, places))
+        return found
+
     def aliases(
         self, part: Part, through: Callable[[Node], bool], split: bool = False
     ) -> list[Part]:

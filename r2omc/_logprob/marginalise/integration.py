@@ -37,7 +37,7 @@ BATCH = 16  # Draws of an average that are evaluated at once.
 _STEPS = np.array([(5**0.5 - 1) / 2, *np.sqrt([2, 3, 7, 11, 13, 17, 19]) % 1])
 
 
-def _weight(values: Values, node: Node, mask: np.ndarray) -> Array:
+def log_weight(values: Values, node: Node, mask: np.ndarray) -> Array:
     """The log probability of an enumerated draw, or the log weight of a sampled one."""
     part = Part(node.outputs[0], np.flatnonzero(mask))
     if node in values.latents.choices:
@@ -53,7 +53,9 @@ def _weight(values: Values, node: Node, mask: np.ndarray) -> Array:
 def scores(plan: MarginalisationPlan, run: Run) -> list[Score]:
     """The terms of each step, then those of each node with latent draws."""
     found = [step.run(run) for step in plan.steps]
-    return found + [probability(_weight(run.values, *x)) for x in plan.latent.items()]
+    return found + [
+        probability(log_weight(run.values, *x)) for x in plan.latent.items()
+    ]
 
 
 @dataclass(eq=False)
@@ -240,23 +242,27 @@ def exact_terms(
 
 
 def noise_shapes(
-    plan: MarginalisationPlan,
+    latent: dict[Node, np.ndarray],
 ) -> list[tuple[Node, tuple[int, ...], np.ndarray]]:
     """Each latent continuous draw, its shape with any loops', and its latent elements."""
     found = []
-    for node, mask in plan.latent.items():
+    for node, mask in latent.items():
         for draw, steps in draws_of(node):
             if not draw.family.discrete:
                 shape = (*steps, *draw.outputs[0].shape)
-                latent = mask if draw is node else np.ones(shape, bool)
-                found.append((draw, shape, np.flatnonzero(latent)))
+                elements = mask if draw is node else np.ones(shape, bool)
+                found.append((draw, shape, np.flatnonzero(elements)))
     return found
 
 
-def as_noise(plan: MarginalisationPlan, latent: Array) -> dict[Node, Array]:
+def noise_size(latent: dict[Node, np.ndarray]) -> int:
+    return sum(len(index) for _, _, index in noise_shapes(latent))
+
+
+def as_noise(latent: dict[Node, np.ndarray], flat: Array) -> dict[Node, Array]:
     """Share a flat vector out among the latent continuous draws."""
     noise, start = {}, 0
-    for draw, shape, index in noise_shapes(plan):
-        noise[draw] = place(jnp.zeros(shape), index, latent[start : start + len(index)])
+    for draw, shape, index in noise_shapes(latent):
+        noise[draw] = place(jnp.zeros(shape), index, flat[start : start + len(index)])
         start += len(index)
     return noise

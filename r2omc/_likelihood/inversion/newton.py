@@ -7,6 +7,7 @@ an unbiased estimate of the density, and the density itself if no noise is left 
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,13 +33,34 @@ _FAR = 4  # Few roots that matter lie beyond this many standard deviations.
 
 
 class Inversion(eqx.Module):
-    """The root `solved`, and `drawn`, the same coordinates of the drawn noise."""
+    """A root, and the density there.
+
+    Attributes:
+        noise: The root, with the noise that was not solved for.
+        solved: Its coordinates along the directions of the solve.
+        drawn: The same coordinates of the drawn noise.
+    """
 
     log_density: Scalar
+    noise: Noise
     solved: Columns
     drawn: Columns
     converged: Flag
     steps: Count
+
+
+class Slice(NamedTuple):
+    """The directions of a solve.
+
+    Attributes:
+        project: The coordinates of any noise along them.
+        embed: The drawn noise, with those coordinates changed.
+        diagonal: Whether each output reads only the coordinate of its own index.
+    """
+
+    project: Callable[[Noise], Columns]
+    embed: Callable[[Columns], Noise]
+    diagonal: bool
 
 
 class _Local(eqx.Module):
@@ -57,8 +79,15 @@ def _leading(flags: Used) -> Used:
 
 
 def _linearise(
-    residual: Staged, t: Columns, used: Used, diagonal: bool, affine: bool = False
+    residual: Staged,
+    t: Columns,
+    used: Used,
+    diagonal: bool,
+    affine: bool = False,
+    chord: bool = False,
 ) -> _Local:
+    """For a `chord` step, the Jacobian has no derivative."""
+    hold = jax.lax.stop_gradient if chord else lambda x: x
     forward = residual.has_forward_mode
     if diagonal:
         if forward:
@@ -66,7 +95,7 @@ def _linearise(
         else:
             value, pull = jax.vjp(residual, t)
             (slope,) = pull(jnp.ones_like(t))
-        slope = where(used, slope, 1)
+        slope = where(used, hold(slope), 1)
         return _Local(value, jnp.ones_like(t), -value / slope, jnp.log(jnp.abs(slope)))
     value, jacobian = linearise(residual, t, forward)
     scale = jax.lax.stop_gradient(jnp.abs(jacobian).sum(axis=1))
@@ -80,7 +109,7 @@ def _linearise(
             where(_leading(jnp.abs(value) <= rounding), value, 0)
         )
     scale = where(sound, scale, 1)
-    jacobian = where(sound[:, None], jacobian / scale[:, None], jnp.eye(len(t)))
+    jacobian = where(sound[:, None], hold(jacobian) / scale[:, None], jnp.eye(len(t)))
     step, log_det = solve(jacobian, where(sound, -value / scale, 0))
     step = where(sound | ~used, step, jnp.inf)
     return _Local(value, scale, step, keep(log_det + jnp.log(scale).sum()))
@@ -106,7 +135,7 @@ def _judge(t: Columns, step: Columns, old: _Local, new: _Local) -> tuple[Flag, C
 
 
 def _newton(
-    residual: Staged, used: Used, diagonal: bool, max_steps: int
+    residual: Staged, start: Columns, used: Used, diagonal: bool, max_steps: int
 ) -> tuple[Columns, _Local, Count]:
     """Damped Newton: the last accepted point, what is known there, and the steps taken."""
 
@@ -127,7 +156,7 @@ def _newton(
         t, step, local = select(better, (t + step, full, new), (t, shorter, old))
         return t, finite_or(step, 0), local, count + 1
 
-    start = where(used, _START, 0.0)
+    start = where(used, start + _START, 0.0)
     far, zeros = jnp.full_like(start, jnp.inf), jnp.zeros_like(start)
     unknown = _Local(far, zeros + 1, far, far if diagonal else far[0])
     t, _, local, count = jax.lax.while_loop(
@@ -144,53 +173,63 @@ def is_affine(residual: Staged, t: Columns) -> bool:
     return not stage(lambda t, v: jax.jvp(residual, (t,), (v,))[1], t, t).uses(0)
 
 
-def _invert(
-    fn: Callable,
-    drawn: Columns,
+def follow_root(
+    residual: Staged, t: Columns, used: Used, diagonal: bool
+) -> tuple[Columns, Scalar]:
+    """A root and its log determinant, with the derivatives of the implicit function.
+
+    Each Newton step doubles the order up to which they are right, and so two give the third.
+    """
+    for chord in True, False:
+        step = _linearise(residual, t, used, diagonal, chord=chord).step
+        t += step - jax.lax.stop_gradient(step)
+    return t, _linearise(residual, t, used, diagonal).log_det.sum()
+
+
+def invert(
+    fn: Callable[[Noise], Columns],
+    along: Slice,
+    drawn: Noise,
+    start: Noise,
     used: Used,
-    diagonal: bool,
     max_steps: int,
-    exact: bool,
+    differentiable: bool,
 ) -> Inversion:
-    """Find the root of `fn`. If `exact`, the density has the implicit derivatives."""
-    residual = stage(lambda t: where(used, fn(t), 0), drawn)
+    """Find the root of `fn` in a slice through the drawn noise."""
+    drawn, diagonal = along.project(drawn), along.diagonal
+    residual = stage(lambda t: where(used, fn(along.embed(t)), 0), drawn)
     if is_affine(residual, drawn):
         local = _linearise(residual, jnp.zeros_like(drawn), used, diagonal, affine=True)
         t, converged, steps = local.step, jnp.array(True), jnp.ones((), jnp.int32)
+        log_det = local.log_det.sum()
     else:
-        t, local, steps = _newton(
-            jax.lax.stop_gradient(residual), used, diagonal, max_steps
-        )
+        max_steps += (
+            0 if diagonal else len(used)
+        )  # A recursion may yield one at a time.
+        frozen, start = jax.lax.stop_gradient((residual, along.project(start)))
+        t, local, steps = _newton(frozen, start, used, diagonal, max_steps)
         t, converged = t + local.step, (jnp.abs(local.step) <= _GOOD_ENOUGH).all()
-        if exact:
-            t = where(converged, t, _START)
-            step = _linearise(residual, t, used, diagonal).step
-            t += step - jax.lax.stop_gradient(step)
-            local = _linearise(residual, t, used, diagonal)
+        log_det = local.log_det.sum()
+        if differentiable:
+            t, log_det = follow_root(
+                residual, where(converged, t, _START), used, diagonal
+            )
     t = where(used, t, 0)
-    log_density = (
-        -0.5 * ((t**2).sum() + used.sum() * math.log(2 * math.pi)) - local.log_det.sum()
-    )
+    log_density = -0.5 * ((t**2).sum() + used.sum() * math.log(2 * math.pi)) - log_det
     converged &= jnp.isfinite(log_density)
     log_density = where(converged, log_density, -jnp.inf)
-    return Inversion(log_density, t, where(used, drawn, 0), converged, steps)
+    noise = along.embed(where(used, finite_or(t, 0), drawn))
+    return Inversion(log_density, noise, t, where(used, drawn, 0), converged, steps)
 
 
-def invert_elementwise(
-    residual: Staged, drawn: Noise, used: Used, max_steps: int, exact: bool
-) -> Inversion:
-    """For outputs that each read the noise term of the same index, and no other."""
-    return _invert(residual, drawn, used, True, max_steps, exact)
+def whole_slice(diagonal: bool) -> Slice:
+    """For a noise term of each output, and none left over."""
+    return Slice(lambda noise: noise, lambda t: t, diagonal)
 
 
-def invert_separable(
-    residual: Staged,
-    drawn: Noise,
-    used: Used,
-    owner: Int[Array, " noise"],
-    max_steps: int,
-    exact: bool,
-) -> Inversion:
+def separable_slice(
+    residual: Staged, drawn: Noise, used: Used, owner: Int[Array, " noise"]
+) -> Slice:
     """For outputs that share no noise. `owner` is the output that reads each term."""
 
     def by_owner(values: Noise) -> Columns:
@@ -202,25 +241,14 @@ def invert_separable(
     )
     slopes = finite_or(slopes / by_owner(jnp.abs(slopes))[owner], 0)
     direction = finite_or(slopes * jax.lax.rsqrt(by_owner(slopes**2))[owner], 0)
-    along = by_owner(direction * drawn)
-    rest = drawn - direction * along[owner]
-    return _invert(
-        lambda t: residual(rest + direction * t[owner]),
-        along,
-        used,
-        True,
-        max_steps,
-        exact,
+    rest = drawn - direction * by_owner(direction * drawn)[owner]
+    return Slice(
+        lambda u: by_owner(direction * u), lambda t: rest + direction * t[owner], True
     )
 
 
-def invert_dense(
-    residual: Staged, drawn: Noise, used: Used, max_steps: int, exact: bool, whole: bool
-) -> Inversion:
-    """For any outputs. `whole` promises that all are used and no noise is left over."""
-    max_steps += len(used)  # A recursion may yield one output at a time.
-    if whole:
-        return _invert(residual, drawn, used, False, max_steps, exact)
+def dense_slice(residual: Staged, drawn: Noise, used: Used) -> Slice:
+    """For any outputs: the row space of their Jacobian at the centre of the noise."""
 
     def row_space() -> Array:
         frozen, start = jax.lax.stop_gradient(residual), jnp.full_like(drawn, _START)
@@ -237,13 +265,5 @@ def invert_dense(
         basis = jax.lax.cond(used.all(), lambda: jnp.eye(len(used)), row_space)
     else:
         basis = row_space()
-    along = matvec(basis, drawn)
-    rest = drawn - matvec(basis.T, along)
-    return _invert(
-        lambda t: residual(rest + matvec(basis.T, t)),
-        along,
-        used,
-        False,
-        max_steps,
-        exact,
-    )
+    rest = drawn - matvec(basis.T, matvec(basis, drawn))
+    return Slice(lambda u: matvec(basis, u), lambda t: rest + matvec(basis.T, t), False)

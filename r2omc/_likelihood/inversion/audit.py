@@ -1,0 +1,136 @@
+"""Try the solver at some positions, to learn whether its root is the only one.
+
+Simulated outputs must give back the noise that made them. The data must give the same
+root from any start. And the simulator's derivative must be that of its values, since a
+wrong one may still lead Newton's method to the root, and spoil only the determinant.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ..._backend.compiling import compiled
+from ..._backend.keys import as_our_key
+from ..._numerics.linalg import linearise
+from ..._numerics.selecting import take, where
+from ..._problem.problem import Problem
+from ..._types import Flag, Position, Positions
+from .equations import Equations
+from .newton import Inversion
+from .shortcuts import Anchor, Roots
+from .solver import Solver
+
+_SAME_NOISE = 0.25  # Solutions further apart than this are different roots.
+# Two secants, in units of the noise. If they agree this well, the derivative must too.
+_SECANTS, _AGREED, _WRONG = np.array([0.1, 0.03]), 0.01, 0.05
+
+
+class Audit(NamedTuple):
+    """For each position. The counts are of observations.
+
+    Attributes:
+        tried: Simulated outputs that were finite.
+        recovered: Those for which a root was found.
+        astray: Those whose root was not the noise that made them.
+        rivals: The share of the data's likelihood that lies at roots from other starts.
+        misled: The data's roots that the anchor's start missed.
+        wrong_slope: The outputs whose derivative is not that of their values.
+        sizes: The sum and the greatest of the squared noise at the data's roots.
+        cost: Newton steps, solves, and those that converged.
+        roots: The data's roots, if a shortcut may be made of them.
+    """
+
+    tried: Float[Array, "*positions"]
+    recovered: Float[Array, "*positions"]
+    astray: Float[Array, "*positions"]
+    rivals: Float[Array, "*positions"]
+    misled: Float[Array, "*positions"]
+    wrong_slope: Bool[Array, "*positions outputs"]
+    sizes: Float[Array, "*positions 2 observations"]
+    cost: Float[Array, "*positions 3"]
+    roots: Roots | None
+
+
+def tally(found: Inversion, solvable: Array) -> tuple[Array, Array]:
+    """The cost of the observations' inversions, and their sizes as in an `Audit`."""
+    squares, counts = found.solved**2, (found.steps, solvable, found.converged)
+    sizes = jnp.stack([squares.sum(axis=-1), squares.max(axis=-1)])
+    sizes = jax.lax.stop_gradient(where(found.converged, sizes, jnp.inf))
+    return jnp.stack([x.sum(dtype=float) for x in counts]), sizes
+
+
+def _differ(a: Array, b: Array) -> Array:
+    return (jnp.abs(a - b) > _SAME_NOISE).any(axis=-1)
+
+
+def _wrong_slope(equations: Equations, position: Position, key: PRNGKeyArray) -> Array:
+    noise_key, key = jr.split(key)
+    noise, direction = jr.normal(noise_key, (2, equations.size))
+
+    def along(step: Array) -> Array:
+        return equations.simulate(position, noise + step * direction, key)
+
+    value, slope = linearise(along, jnp.zeros(1), equations.simulate.has_forward_mode)
+    steps = jnp.asarray(_SECANTS, float)[:, None]
+    ahead, behind = jnp.split(jax.vmap(along)(jnp.vstack([steps, -steps])), 2)
+    long, short = (ahead - behind) / (2 * steps)
+    resolved = (
+        _AGREED * jnp.abs(short) * steps[1] > jnp.abs(value) * jnp.finfo(value).eps
+    )
+    agreed = resolved & (jnp.abs(long - short) < _AGREED * jnp.abs(short))
+    wrong = jnp.abs(slope[:, 0] - short) > _WRONG * jnp.abs(short)
+    return agreed & wrong & equations.problem.mask
+
+
+def _at_one(
+    item: tuple, problem: Problem, solver: Solver, anchor: Anchor | None, coded: bool
+) -> Audit:
+    (position, key), equations = item, Equations.of(problem)
+    key, start_key, slope_key = jr.split(key, 3)
+    cold = jnp.zeros((problem.num_observations, equations.size))
+    # Simulated outputs, and then the data from each start. An affine solve needs none.
+    starts = [cold, cold] + [jr.normal(start_key, cold.shape)] * (not solver.affine)
+    starts += [] if anchor is None else [anchor.starts(position)]
+    solve, simulated = solver.at(equations, position), jnp.arange(len(starts)) == 0
+    found, solvable = jax.vmap(solve, (None, 0, 0))(key, jnp.stack(starts), simulated)
+
+    own, data, last = (take(found, i) for i in (0, 1, -1))
+    other = data if solver.affine else take(found, 2)
+    rival = data.converged & other.converged & _differ(data.solved, other.solved)
+    share = where(rival, jax.nn.sigmoid(other.log_density - data.log_density), 0)
+    missed = data.converged & (~last.converged | _differ(data.solved, last.solved))
+    astray = own.converged & _differ(own.solved, own.drawn)
+    counts = solvable[0], own.converged, astray, share, missed & (anchor is not None)
+    is_kept = coded or anchor is not None
+    return Audit(
+        *(x.sum(dtype=float) for x in counts),
+        _wrong_slope(equations, position, slope_key),
+        tally(data, solvable[1])[1],
+        tally(found, solvable)[0],
+        Roots.of(equations, position, data, coded, key) if is_kept else None,
+    )
+
+
+@compiled(precise=True)
+def audit(
+    problem: Problem,
+    solver: Solver,
+    anchor: Anchor | None,
+    coded: bool,
+    positions: Positions,
+    key: PRNGKeyArray,
+) -> Audit:
+    """`coded` asks for the code of each root."""
+    items = positions, jr.split(as_our_key(key), len(positions))
+    return problem.model.execution.map(
+        _at_one, items, problem, solver, anchor, coded, footprint=4 * solver.footprint
+    )
+
+
+def has_wrong_slope(found: Audit) -> Flag:
+    """At a kink both secants may miss the derivative, so it takes more than a few."""
+    return (found.wrong_slope.mean(axis=0) > 0.25).any()

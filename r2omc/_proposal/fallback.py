@@ -1,0 +1,44 @@
+"""Refine again with a second likelihood, if the first gave no exact answer."""
+
+from collections.abc import Callable
+
+from .._backend.compiling import compiled, decided
+from .._backend.control import when
+from .._likelihood.either import Choice, EitherLikelihood
+from .._numerics.selecting import branch
+from .._problem.problem import Problem
+from .._problem.stages import Population, Regions, Report
+from .._types import Flag
+from .._weighter.base import AbstractLikelihoodWeighter
+from .refinement import charged
+
+Refined = tuple[Population, AbstractLikelihoodWeighter]
+
+
+@compiled(hot=False)
+def _falls_short(report: Report) -> Flag:
+    return (report.failure > 0) | ~report.exact
+
+
+@compiled(hot=False)
+def _is_better(second: Report, first: Report) -> Flag:
+    """An approximate answer with its warnings is kept, where the alternative is none."""
+    return (second.failure == 0) | (first.failure > 0)
+
+
+def unless_exact(
+    first: Refined, second: Callable[[], Refined], problem: Problem, regions: Regions
+) -> Refined:
+    """A plain call compiles `second` only if it is needed. A trace holds both."""
+    population, weighter = first
+    needed = decided(_falls_short(population.report), likely=False)
+    if needed is False:
+        return first
+    other, other_weighter = second() if needed is True else when(needed, second)
+    better = _is_better(other.report, population.report)
+    other = charged(other, population.report)
+    if needed is True:
+        return (other, other_weighter) if better else first
+    values = (x._as_value(problem, regions) for x in (weighter, other_weighter))
+    either = EitherLikelihood(problem, Choice(*values, is_second=needed & better))
+    return branch(needed & better, other, population), weighter._with_value(either)
