@@ -48,6 +48,11 @@ class AbstractDistance(eqx.Module):
         """What is compared of one output."""
         return output if self.summary is None else self.summary(output)
 
+    @property
+    def _summarises_itself(self) -> bool:
+        """Whether a subclass has its own `summarise`, which may call `summary` on anything."""
+        return type(self).summarise is not AbstractDistance.summarise
+
     def _restricted(
         self, columns: Array | slice, size: int
     ) -> "AbstractLeastSquaresDistance | None":

@@ -28,6 +28,10 @@ class AbstractSimulator(eqx.Module):
     def __call__(self, theta: PyTree, key: PRNGKeyArray) -> PyTree:
         """Simulate one output, any PyTree of arrays. NaN or inf marks a failed run."""
 
+    def _with_noise(self) -> tuple[NoiseSimulatorFn, tuple[int, ...]] | None:
+        """The function of `(theta, noise, key)` and the noise's shape, if it names any."""
+        return None
+
 
 def _check_callable(fn: object) -> None:
     if not callable(fn):
@@ -61,8 +65,8 @@ class NoiseSimulator(AbstractSimulator):
     """A function or callable module `fn(theta, noise, key)` with its noise in the open.
 
     `noise` is a standard normal array of shape `noise_shape`, and `key` supplies any
-    other randomness. With a noise term for each informative output, the likelihood
-    follows from solving for the noise, and refinement is exact.
+    other randomness. The noise of any smooth simulator can be solved for. This one says
+    which draws those are, so the rest may be many, or made in any way.
 
     Example:
         ```python
@@ -89,6 +93,9 @@ class NoiseSimulator(AbstractSimulator):
     def __call__(self, theta: PyTree, key: PRNGKeyArray) -> PyTree:
         noise_key, rest = jr.split(key)
         return self.fn(theta, jr.normal(noise_key, self.noise_shape), rest)
+
+    def _with_noise(self) -> tuple[NoiseSimulatorFn, tuple[int, ...]]:
+        return self.fn, self.noise_shape
 
 
 @checks_arguments

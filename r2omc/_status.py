@@ -70,7 +70,7 @@ class Doubt(enum.IntFlag):
         LOW_ESS: The effective sample size is low.
         KERNEL_ESTIMATE: A kernel suits this simulator and this much data badly.
         NOISY_LIKELIHOOD: The average over hidden draws is too noisy.
-        SOME_INVERSIONS_FAILED: Some noise that has a root was not recovered.
+        SOME_INVERSIONS_FAILED: Some roots in the noise were not found.
         PRECISION: The noise or the posterior is near the floating-point limits.
         NOT_REFINED: The first pass is inexact, and the weighter cannot refine.
         CHAINS_DISAGREE: The Hamiltonian chains have not mixed.
@@ -135,12 +135,6 @@ class Likelihood(enum.IntEnum):
         return self in (Likelihood.PARTICLE_FILTER, Likelihood.AVERAGED_HIDDEN_DRAWS)
 
 
-_NOISE_SIMULATOR = (
-    "Put the noise in the open:\n"
-    "    def simulate(theta, noise, key):  # noise is standard normal\n"
-    "        return mean(theta) + scale(theta) * noise\n"
-    "    simulator = r2omc.NoiseSimulator(simulate, noise_shape=...)"
-)
 _APPROXIMATE = "or pass weighter=r2omc.LearnedDensity() for an approximate likelihood."
 
 FAILURES = {
@@ -186,12 +180,11 @@ FAILURES = {
     ),
     Failure.TOO_MANY_OUTPUTS: (
         "There are too many informative outputs to estimate their likelihood. Give the "
-        "distance a summary, or give each output a noise term of its own. "
-        + _NOISE_SIMULATOR
+        "distance a summary, or give each output a noise term of its own."
     ),
     Failure.TOO_LITTLE_NOISE: (
         "There are more informative outputs than noise terms, so the noise cannot be "
-        "solved for. Give each such output a term in `noise`, " + _APPROXIMATE
+        "solved for. Give each such output a noise term, " + _APPROXIMATE
     ),
     Failure.SEVERAL_NOISE_ROOTS: (
         "Different noise gives the same output, as with noise**2 or abs(noise), and "
@@ -200,8 +193,8 @@ FAILURES = {
     ),
     Failure.INVERSION_FAILED: (
         "The noise could not be recovered from simulated outputs. Each informative "
-        "output must be differentiable and strictly monotone in a noise term of its "
-        "own: remove rounding, clipping and redundant outputs, " + _APPROXIMATE
+        "output must be a differentiable, one-to-one function of the noise: remove "
+        "rounding, clipping, stopped gradients and redundant outputs, " + _APPROXIMATE
     ),
     Failure.STALLED: (
         "Tempering stalled before it reached the posterior. Narrow the prior, check "
@@ -233,7 +226,7 @@ DOUBTS = {
     ),
     Doubt.KERNEL_ESTIMATE: (
         "The kernel estimate of the likelihood is doubtful for this simulator and this "
-        "much data. A NoiseSimulator is exact. " + _NOISE_SIMULATOR
+        "much data. Use the default weighter, which is exact wherever it can be."
     ),
     Doubt.NOISY_LIKELIHOOD: (
         "Averaging over the hidden draws leaves too noisy a likelihood, so the posterior "
@@ -241,8 +234,9 @@ DOUBTS = {
         "weighter's `max_draws`."
     ),
     Doubt.SOME_INVERSIONS_FAILED: (
-        "The noise could not be recovered from some simulated outputs, which count as "
-        "misses. Raise `max_steps` of r2omc.NoiseInversion, or set jax_enable_x64."
+        "The noise could not be recovered from some simulated outputs, or some data have a "
+        "second root, so the posterior is approximate. Raise `max_steps` of "
+        "r2omc.NoiseInversion, set jax_enable_x64, or use the default weighter."
     ),
     Doubt.PRECISION: (
         "The noise or the posterior is close to the floating-point resolution of its "
@@ -310,7 +304,7 @@ def judge_ess(ess: Array) -> tuple[Count, Count]:
     failure = first_failure(
         (~(ess > 0), Failure.NO_WEIGHT), (ess < _COLLAPSED_ESS, Failure.COLLAPSED)
     )
-    return failure, doubt_if(ess < _LOW_ESS, Doubt.LOW_ESS)
+    return failure, code_if(ess < _LOW_ESS, Doubt.LOW_ESS)
 
 
 def first_failure(*checks: tuple[Array | bool, Array | int]) -> Count:
@@ -331,5 +325,6 @@ def from_text(text: ArrayLike) -> str:
     return np.asarray(text).tobytes().rstrip(b"\0").decode(errors="ignore")
 
 
-def doubt_if(condition: Array | bool, doubt: Doubt) -> Count:
-    return jnp.asarray(condition, jnp.int32) * int(doubt)
+def code_if(condition: Array | bool, code: int) -> Count:
+    """A code such as a `Doubt` where the condition holds, and otherwise zero."""
+    return jnp.asarray(condition, jnp.int32) * int(code)

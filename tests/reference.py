@@ -19,6 +19,11 @@ def shifted_by_noise(theta, noise, key):
     return theta + noise
 
 
+def bent(x):
+    """A smooth map that mixes all entries, and is one-to-one: it adds a contraction."""
+    return x + 0.6 * jnp.tanh(jnp.roll(x, 1) - 0.5 * x.mean())
+
+
 def open_noise(fn, shape, prior=UNIT_NORMAL, **options):
     return r2omc.R2OMC(r2omc.NoiseSimulator(fn, shape), prior, **options)
 

@@ -6,10 +6,14 @@ that a user wrote gets the same key data as a key of JAX's kind, whoever calls i
 
 import functools
 from collections.abc import Callable
+from typing import Literal
 
 import equinox as eqx
 
 from .keys import as_threefry, is_our_key
+
+# What a posterior's weights rest on, for the notes in `explain` and `summary`.
+Basis = Literal["likelihood", "roots", "matches", "kernel", "regions", "optima", "own"]
 
 
 def is_built_in(cls: type) -> bool:

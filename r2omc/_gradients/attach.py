@@ -19,11 +19,11 @@ from .._posterior.domain import Domain
 from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.stages import Population, Regions
-from .._status import Path
+from .._status import Path, code_if
 from .._types import Count, Flag, LogWeights, Observations, Positions, Scalar
 from .._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter
 from . import particles, refusals, roots
-from .refusals import Finding, found_if
+from .refusals import Finding
 
 
 class Solved(eqx.Module):
@@ -122,7 +122,7 @@ class _Derivative:
         population, optima = self.solved.population, self.solved.regions.optima
         problems = self.problem(moved), self.problem(self.inputs)
         found = roots.moving_roots(*problems, self.values.positions, population)
-        finding = found_if(
+        finding = code_if(
             roots.is_folded(self.solved.problem.model, optima), Finding.FOLD
         )
         exact = population.report.exact & (population.report.path == Path.REGIONS.value)

@@ -24,8 +24,9 @@ from .._numerics.selecting import where
 from .._numerics.statistics import finite_or, log_total
 from .._problem.model import DENSE_LIMIT
 from .._problem.stages import Population
+from .._status import code_if
 from .._types import Count, Flag, LogWeights, Position, Positions, Scalar
-from .refusals import Finding, found_if
+from .refusals import Finding
 
 # Whether to look for any jump in the likelihood, or only for one to zero.
 Probe = Literal["jumps", "edges"] | None
@@ -143,8 +144,8 @@ def reweighted(
         _controlled(weights, slopes + of_prior, population.ess),
         jnp.exp(change),
     )
-    finding = found_if(weights @ ~jnp.isfinite(log_target) > _LOST, Finding.NO_DENSITY)
+    finding = code_if(weights @ ~jnp.isfinite(log_target) > _LOST, Finding.NO_DENSITY)
     if probe:
         jumps = _has_jumps(likelihood, population, weights, slopes, probe)
-        finding += found_if(jumps & (finding == 0), Finding.EDGE)
+        finding += code_if(jumps & (finding == 0), Finding.EDGE)
     return change + jnp.log(controlled @ ratios / (weights @ ratios)), finding

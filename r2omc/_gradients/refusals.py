@@ -11,7 +11,8 @@ from jaxtyping import Array, PyTree
 
 from .._backend.derivatives import nan_tangent, with_derivative
 from .._posterior.diagnostics import warn
-from .._types import Count, Flag, Scalar
+from .._status import code_if
+from .._types import Flag, Scalar
 
 _STOP = "or apply jax.lax.stop_gradient to the data and the simulator's arrays."
 NO_ESTIMATOR = (
@@ -93,10 +94,6 @@ _FINDINGS = {
 }
 
 
-def found_if(condition: Flag, finding: Finding) -> Count:
-    return jnp.asarray(condition, jnp.int32) * finding.value
-
-
 def warn_of(finding: int) -> None:
     warn(f"The derivative is NaN, because {_FINDINGS[Finding(finding)]}")
 
@@ -105,6 +102,6 @@ def refusal(condition: Flag, finding: Finding, inputs: PyTree) -> Scalar:
     """Zero, whose derivative in the inputs is refused where the condition holds."""
 
     def rule(_: Scalar, given: tuple, tangents: tuple) -> Array:
-        return nan_tangent(tangents, found_if(given[0], finding), warn_of)
+        return nan_tangent(tangents, code_if(given[0], finding), warn_of)
 
     return with_derivative(rule, jnp.zeros(()), (condition, inputs))

@@ -81,7 +81,10 @@ class NoisePlan:
         """
         nodes = self.def_use.graph.nodes
         loops = frozenset(node for node in nodes if node.kind == "loop")
-        given, for_counts = as_noise(self.draws, noise), key if self.num_discrete else None
+        given, for_counts = (
+            as_noise(self.draws, noise),
+            key if self.num_discrete else None,
+        )
         latents = LatentValues(given, key=for_counts, running=loops)
         values = Values(self.def_use, inputs, latents)
         found = jnp.concatenate(

@@ -7,7 +7,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._backend.keys import wrap_key
 from .._jaxpr.capture import shapes_of
 from .._jaxpr.trace import Trace, trace_simulator
-from .._logprob import Density, Unsupported, derive
+from .._logprob import Density, Unsupported, derive, expose_noise
 from .._posterior.export import leaf_names
 from .._problem.model import flatten
 from .._problem.signature import run_simulator, summarise
@@ -33,8 +33,13 @@ _UNUSED = (
 )
 _REFUSED = "This weighter needs it, so a call is refused. Use the default weighter."
 _FALLBACK = (
-    "The posterior is still exact if the first pass is, or if a NoiseSimulator's noise can "
-    "be solved for. Otherwise it is approximate."
+    "The posterior is still exact if the first pass is. Otherwise it is approximate."
+)
+_UNSOLVED = "Nor can its noise be solved for."
+_SOLVED = "The likelihood is exact if the noise has one root, by solving for it."
+_AUDITED = (
+    "A call checks the root. If it finds several or none, the default weighter learns the "
+    "likelihood, which is approximate."
 )
 
 
@@ -55,6 +60,10 @@ def read(pipeline: AbstractPipeline) -> tuple[Trace, PyTree, PyTree]:
     return trace_simulator(outputs, theta), theta, shapes[0]
 
 
+def _size(shapes: PyTree) -> int:
+    return sum(x.size for x in jax.tree.leaves(shapes))
+
+
 def _label(name: str, shape: tuple[int, ...], index: np.ndarray) -> str:
     if len(index) == np.prod(shape):
         return name
@@ -65,11 +74,11 @@ def _label(name: str, shape: tuple[int, ...], index: np.ndarray) -> str:
     return name + ", ".join(places) + more
 
 
-def _accounts(density: Density, shapes: PyTree) -> list[str]:
+def _accounts(accounts: list[tuple[np.ndarray, str]], shapes: PyTree) -> list[str]:
     by_text: dict[str, list[np.ndarray]] = {}
-    for at, text in density.accounts():
+    for at, text in accounts:
         by_text.setdefault(text, []).append(at)
-    lines, start = [f"The likelihood is exact, {_METHODS[density.method(1)]}."], 0
+    lines, start = [], 0
     for name, leaf in zip(
         leaf_names(shapes, "y"), jax.tree.leaves(shapes), strict=True
     ):
@@ -79,7 +88,38 @@ def _accounts(density: Density, shapes: PyTree) -> list[str]:
         for index, text in sorted(rows, key=lambda row: row[0][0]):
             lines.append(f"  {_label(name, leaf.shape, index)}: {text}")
         start += leaf.size
-    return lines + [f"  hidden: {name}" for name in density.latent_draws()]
+    return lines
+
+
+def _derived(density: Density, shapes: PyTree) -> list[str]:
+    return [
+        f"The likelihood is exact, {_METHODS[density.method(1)]}.",
+        *_accounts(density.accounts(), shapes),
+        *(f"  hidden: {name}" for name in density.latent_draws()),
+    ]
+
+
+def _underived(
+    pipeline: AbstractPipeline, trace: Trace, shapes: PyTree, obstacle: Unsupported
+) -> list[str]:
+    unread = f"The likelihood cannot be read.\n  {obstacle}"
+    if uses_density(pipeline) and not pipeline.weighter._weighs_by_region:
+        return [unread, _REFUSED]
+    plan, outputs = expose_noise(trace), np.arange(_size(shapes))
+    if pipeline.simulator._with_noise():
+        accounts = [(outputs, "the NoiseSimulator's noise")]
+    elif isinstance(plan, Unsupported):
+        other = [] if plan.line == obstacle.line else [f"{_UNSOLVED}\n  {plan}"]
+        return [unread, *other, _FALLBACK]
+    elif plan.is_summary:
+        return [unread, "Its draws are too many to solve for.", _FALLBACK]
+    else:
+        accounts = [
+            (plan.outputs, " and ".join(plan.names())),
+            (np.setdiff1d(outputs, plan.outputs), "left out, since θ has no effect"),
+        ]
+    slower = f"It has no formula, which would be quicker.\n  {obstacle}"
+    return [_SOLVED, *_accounts(accounts, shapes), _AUDITED, slower]
 
 
 def _with_gaps(density: Density | Unsupported) -> str:
@@ -91,14 +131,12 @@ def _with_gaps(density: Density | Unsupported) -> str:
 
 def explain(pipeline: AbstractPipeline) -> str:
     trace, _, shapes = read(pipeline)
-    derives, size = uses_density(pipeline), sum(x.size for x in jax.tree.leaves(shapes))
+    derives, size = uses_density(pipeline), _size(shapes)
     lines = [] if derives else [_UNUSED]
     if isinstance(density := derive(trace, pipeline.allow_missing), Unsupported):
-        refused = derives and not pipeline.weighter._weighs_by_region
-        lines.append(f"The likelihood cannot be read.\n  {density}")
-        lines.append(_REFUSED if refused else _FALLBACK)
+        lines += _underived(pipeline, trace, shapes, density)
     else:
-        lines += _accounts(density, shapes)
+        lines += _derived(density, shapes)
     chosen = derives and not pipeline.allow_missing and may_leave_out(pipeline, size)
     if chosen and gaps_matter(trace, 1):
         lines.append(_with_gaps(derive(trace, missing=True)))

@@ -4,49 +4,28 @@ That depends on the outcome of a call, which a trace learns only when it runs. S
 on every outcome go into the program as bytes, and it keeps those that apply.
 """
 
-from typing import Literal
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt8
 
+from .._backend.component import Basis, is_built_in
 from .._backend.modules import with_fields
-from .._distance import AbstractDistance, AbstractLeastSquaresDistance, ScaledEuclidean
+from .._distance import AbstractLeastSquaresDistance, ScaledEuclidean
 from .._gradients.attach import Solved
 from .._mask import DependenceMask
 from .._optimizer.levenberg_marquardt import LevenbergMarquardt
 from .._posterior.diagnostics import as_notes
-from .._proposal.mixture import RegionMixture
-from .._proposal.optima import KeptOptima
 from .._proposal.tempered import SMALL_TOLERANCE, TemperedProposal
 from .._region.builders import JacobianEllipsoid
 from .._status import Path
 from .._types import Text
 from .._weighter.automatic import AutoWeighter
-from .._weighter.base import AbstractWeighter
-from .._weighter.candidates import HardCount, SoftCount
-from .._weighter.inversion import NoiseInversion
-from .._weighter.kernel_density import KernelDensity
-from .._weighter.learned import LearnedDensity
-from .._weighter.regions import AcceptanceCount, OwnRegion, RegionCount
-from .._weighter.traced import TracedLikelihood
 from .memory import sized_proposal
 from .parts import AbstractPipeline
 
 # By whether the call refined, and whether ε was small.
 Table = UInt8[np.ndarray | Array, "2 2 bytes"]
-# What the weights rest on. Nothing is assumed of a user's own proposal or weighter.
-Basis = Literal["likelihood", "roots", "matches", "kernel", "regions", "optima", "own"]
-
-_BASES: dict[type, Basis] = {
-    **dict.fromkeys(
-        (TracedLikelihood, NoiseInversion, KernelDensity, LearnedDensity), "likelihood"
-    ),
-    **dict.fromkeys((AutoWeighter, OwnRegion, AcceptanceCount), "matches"),
-    **dict.fromkeys((HardCount, SoftCount), "kernel"),
-    RegionCount: "regions",
-}
 _NAME_LENGTH = 40  # So that the notes on all the parts fit in their array.
 
 # Each note follows the part's name. A second line says how to make the part count.
@@ -109,7 +88,7 @@ def _replaced(pipeline: AbstractPipeline) -> list[str]:
         "proposal": (pipeline.proposal, sized_proposal(usual)),
         "weighter": (pipeline.weighter, AutoWeighter()),
     }
-    if type(distance).summarise is not AbstractDistance.summarise:
+    if distance._summarises_itself:
         pairs["summary"] = distance, None
     # No default has a leaf, so no value need be read.
     structure = jax.tree.structure
@@ -118,17 +97,16 @@ def _replaced(pipeline: AbstractPipeline) -> list[str]:
 
 def _basis(pipeline: AbstractPipeline, refined: bool, small: bool) -> tuple[Basis, str]:
     """What the weights rest on, and the name of the user's part if it decides that."""
-    proposal, kind = pipeline.proposal, type(pipeline.weighter)
-    if type(proposal) is KeptOptima:
-        return "optima", ""
-    if type(proposal) not in (TemperedProposal, RegionMixture):
-        return "own", _name(proposal)
-    if kind not in _BASES:
-        return "own", _name(pipeline.weighter)
+    proposal, weighter = pipeline.proposal, pipeline.weighter
+    for part in proposal, weighter:
+        if not is_built_in(type(part)):  # Nothing is assumed of a user's own.
+            return "own", _name(part)
+        if part._basis == "optima":
+            return "optima", ""
     if refined:
-        return "likelihood" if kind is AutoWeighter else _BASES[kind], ""
+        return "likelihood" if weighter._derives else weighter._basis, ""
     in_the_limit = small and proposal._refines and pipeline.region_builder.vanishing
-    return "roots" if in_the_limit else _BASES[kind], ""
+    return "roots" if in_the_limit else weighter._basis, ""
 
 
 def _notes(pipeline: AbstractPipeline, refined: bool, small: bool) -> dict[str, str]:
@@ -192,8 +170,8 @@ def applicable(table: Table, solved: Solved) -> Text:
 def _outcomes(pipeline: AbstractPipeline) -> list[tuple[bool, bool]]:
     """Each pair of whether it refines and whether ε is small, that a call may end in."""
     weighter = pipeline.weighter
-    has_likelihood = type(weighter).likelihood is not AbstractWeighter.likelihood
-    if not (pipeline.proposal._refines and has_likelihood):
+    may_have_likelihood = weighter._has_likelihood or not is_built_in(type(weighter))
+    if not (pipeline.proposal._refines and may_have_likelihood):
         return [(False, False), (False, True)]
     return [(False, True)] * weighter._weighs_by_region + [(True, False), (True, True)]
 

@@ -18,7 +18,7 @@ from .._prior.base import AbstractPrior
 from .._prior.vague import is_at_limit
 from .._problem.model import flatten
 from .._problem.stages import Population
-from .._status import Doubt, doubt_if, first_failure, judge_ess
+from .._status import Doubt, code_if, first_failure, judge_ess
 from .notes import Table, applicable
 
 # A posterior spanning fewer floating-point steps than this is distorted.
@@ -111,11 +111,11 @@ def assemble(
     resolution = _RESOLVED * jnp.finfo(flat.dtype).eps * jnp.abs(origin)
     blurred = (weights @ jnp.abs(flat - origin) < resolution) & domain.continuous
     if wanted is not None:
-        doubts |= doubt_if(population.ess < wanted, Doubt.LOW_ESS)
+        doubts |= code_if(population.ess < wanted, Doubt.LOW_ESS)
     doubts |= problem.doubts | population.report.doubts
     cut_off = weights @ is_at_limit(jax.vmap(model.gaps)(positions)) > _CUT_OFF
-    doubts |= doubt_if(remote, Doubt.MISSPECIFIED)
-    doubts |= doubt_if(blurred.any() | cut_off, Doubt.PRECISION)
+    doubts |= code_if(remote, Doubt.MISSPECIFIED)
+    doubts |= code_if(blurred.any() | cut_off, Doubt.PRECISION)
 
     seeds = optima.seeds
     posterior = Posterior(

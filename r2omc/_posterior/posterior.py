@@ -25,7 +25,7 @@ from .._prior.agreement import is_consistent
 from .._prior.base import AbstractPrior
 from .._prior.convert import as_prior
 from .._problem.model import flatten
-from .._status import Doubt, Failure, doubt_if, first_failure, judge_ess
+from .._status import Doubt, Failure, code_if, first_failure, judge_ess
 from .._types import checks_arguments
 from . import archive, summaries
 from .density import FittedDensity, fit_density
@@ -275,7 +275,7 @@ def _reweight(old: Posterior, prior: AbstractPrior) -> Posterior:
         (~is_consistent(prior), Failure.INCONSISTENT_PRIOR),
         (weak == Failure.NO_WEIGHT, Failure.DISJOINT_PRIOR),
     )
-    doubts |= old.diagnostics.doubts | doubt_if(is_wider, Doubt.WIDER_PRIOR)
+    doubts |= old.diagnostics.doubts | code_if(is_wider, Doubt.WIDER_PRIOR)
     heaviest = jax.tree.map(
         lambda x: x[log_weights.argmax()][None], (old.particles, log_prior)
     )

@@ -13,7 +13,7 @@ from .._distance import AbstractDistance, AbstractLeastSquaresDistance, ScaledEu
 from .._errors import ModelError
 from .._numerics.selecting import where
 from .._numerics.statistics import finite_or, typical
-from .._status import Doubt, Failure, doubt_if, first_failure
+from .._status import Doubt, Failure, code_if, first_failure
 from .._types import Flag, Observations, OutputMask, Outputs, Scalar
 from .objective import compare
 from .pilot import Pilot, over_runs
@@ -154,7 +154,7 @@ def _examine(
         noise_distance=typical(noise_distance, otherwise=1.0),
         noise_squares=typical(noise_squares, otherwise=1.0),
         failure=failure,
-        doubts=doubt_if((mask & rounded).any(), Doubt.PRECISION),
+        doubts=code_if((mask & rounded).any(), Doubt.PRECISION),
     )
 
 

@@ -138,9 +138,7 @@ def _capture_simulator(
 def _capture_summary(
     distance: AbstractDistance, outputs: PyTree, earlier: _Remembered | None
 ) -> tuple[AbstractDistance, AbstractDistance, _Remembered | None]:
-    # A distance that summarises in its own way may call `summary` on anything.
-    usual = type(distance).summarise is AbstractDistance.summarise
-    if distance.summary is None or not usual:
+    if distance.summary is None or distance._summarises_itself:
         return distance, distance, None
     fn, closure, trace = _capture_function(
         run_summary, distance.summary, (outputs,), False, earlier

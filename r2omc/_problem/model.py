@@ -21,7 +21,7 @@ from .._prior.agreement import is_consistent
 from .._prior.base import AbstractPrior, Bijector
 from .._prior.support import AbstractSupport, Interval, is_support
 from .._prior.vague import with_usable_draws
-from .._simulator import AbstractSimulator, NoiseSimulator
+from .._simulator import AbstractSimulator
 from .._types import Flag, Outputs, Position, Scalar
 from .captured_prior import CapturedPrior
 from .signature import run_simulator, summarise
@@ -235,12 +235,11 @@ def build_model(
         return summarised(simulator, position, key)
 
     def given_noise(position: Position, noise: Array, key: PRNGKeyArray) -> Outputs:
-        assert isinstance(simulator, NoiseSimulator)
-        noise = noise.reshape(simulator.noise_shape)
-        return summarised(simulator.fn, position, noise, key)
+        assert noisy is not None
+        return summarised(noisy[0], position, noise.reshape(noisy[1]), key)
 
-    noisy = isinstance(simulator, NoiseSimulator)
-    noise_size = math.prod(simulator.noise_shape) if noisy else 0
+    noisy = simulator._with_noise()
+    noise_size = math.prod(noisy[1]) if noisy else 0
     noise = [jax.ShapeDtypeStruct((noise_size,), scale.dtype)] if noisy else []
     fn, examples = given_noise if noisy else outputs, (position, *noise, example_key())
     differentiable = True

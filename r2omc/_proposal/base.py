@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
-from .._backend.component import AbstractComponent
+from .._backend.component import AbstractComponent, Basis
 from .._errors import SettingError
 from .._numerics.selecting import where
 from .._numerics.statistics import effective_size, finite_or, log_total
@@ -35,6 +35,7 @@ class AbstractProposal(AbstractComponent):
 
     # Whether it has a method `refine`, for a population that it leaves `unfinished`.
     _refines: ClassVar[bool] = False
+    _basis: ClassVar[Basis | None] = None  # Unless it ignores the weighter.
 
     @abc.abstractmethod
     def __call__(

@@ -1,9 +1,12 @@
 """The optima themselves as the posterior's draws."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from .._backend.component import Basis
 from .._errors import SettingError
 from .._numerics.selecting import where
 from .._problem.problem import Problem
@@ -23,6 +26,8 @@ class KeptOptima(AbstractProposal):
         r2omc.R2OMC(simulator, prior, proposal=r2omc.KeptOptima())
         ```
     """
+
+    _basis: ClassVar[Basis | None] = "optima"
 
     def __call__(
         self,

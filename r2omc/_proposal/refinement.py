@@ -19,7 +19,7 @@ from .._samplers.hmc.chains import sample_chains
 from .._samplers.smc.evaluation import evaluate, reweighted
 from .._samplers.smc.tempering import temper
 from .._samplers.target import Target
-from .._status import Doubt, Path, doubt_if, first_failure
+from .._status import Doubt, Path, code_if, first_failure
 from .._types import Count, Flag, KeyData, LogWeights, Positions, Scalar
 
 _MIXTURE_LIMIT = 64  # With more parameters than this, gradient moves take over.
@@ -168,7 +168,7 @@ def _judged(
         failure=first_failure(*((code > 0, code) for code in failures)),
         doubts=sampler.doubts
         | verdict.doubts
-        | doubt_if(frozen, Doubt.NOISY_LIKELIHOOD),
+        | code_if(frozen, Doubt.NOISY_LIKELIHOOD),
         exact=verdict.exact & ~frozen,
         path=path,
     )

@@ -17,7 +17,7 @@ from .._numerics.statistics import finite_or, resample
 from .._problem.problem import Problem
 from .._problem.stages import Draws, Population, Regions, Seeds
 from .._samplers.smc.evaluation import GROUP
-from .._status import Doubt, doubt_if
+from .._status import Doubt, code_if
 from .._types import Flag, Positions
 from .._weighter.base import AbstractLikelihoodWeighter, AbstractWeighter
 from .base import AbstractRefiningProposal, weigh
@@ -101,7 +101,7 @@ class TemperedProposal(AbstractRefiningProposal):
         )
         exact = optima.complete & (regions.kept == optima.is_root).all() & small
         enough = population.ess >= min(self.min_ess, len(source) / 2)
-        doubts = doubt_if(~exact & (not can_refine), Doubt.NOT_REFINED)
+        doubts = code_if(~exact & (not can_refine), Doubt.NOT_REFINED)
         return dataclasses.replace(
             population,
             report=dataclasses.replace(population.report, exact=exact, doubts=doubts),

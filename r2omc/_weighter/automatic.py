@@ -39,6 +39,7 @@ class AutoWeighter(AbstractWeighter):
     """
 
     _derives: ClassVar[bool] = True
+    _has_likelihood: ClassVar[bool] = True
 
     def log_weights(
         self, problem: Problem, regions: Regions, draws: Draws, key: PRNGKeyArray
@@ -54,9 +55,6 @@ class AutoWeighter(AbstractWeighter):
     ) -> AbstractLikelihoodWeighter:
         route = LearnedDensity() if self.learns(problem) else choose_route(problem)
         return route.likelihood(problem, key)
-
-    def _can_refine(self, problem: Problem, key: PRNGKeyArray) -> bool:
-        return True
 
     def _forecast(self, problem: Problem) -> None:
         choose_route(problem)._forecast(problem)

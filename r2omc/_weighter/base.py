@@ -8,7 +8,7 @@ import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
 from .._backend.compiling import compiled
-from .._backend.component import AbstractComponent
+from .._backend.component import AbstractComponent, Basis
 from .._backend.keys import example_key
 from .._backend.modules import with_fields
 from .._jaxpr.partial_eval import stage
@@ -34,6 +34,8 @@ class AbstractWeighter(AbstractComponent):
     _weighs_by_region: ClassVar[bool] = True
     # Whether `likelihood` is the derived one, wherever that can be derived.
     _derives: ClassVar[bool] = False
+    _has_likelihood: ClassVar[bool] = False
+    _basis: ClassVar[Basis] = "matches"
 
     @abc.abstractmethod
     def log_weights(
@@ -48,7 +50,7 @@ class AbstractWeighter(AbstractComponent):
         return None
 
     def _can_refine(self, problem: Problem, key: PRNGKeyArray) -> bool:
-        return self.likelihood(problem, key) is not None
+        return self._has_likelihood or self.likelihood(problem, key) is not None
 
     def _forecast(self, problem: Problem) -> None:
         """Tell the user if refining will take long."""
@@ -80,6 +82,7 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
     """
 
     _weighs_by_region: ClassVar[bool] = False
+    _has_likelihood: ClassVar[bool] = True
 
     @abc.abstractmethod
     def log_likelihood(
@@ -191,9 +194,6 @@ class AbstractLikelihoodWeighter(AbstractWeighter):
         return model.execution.map(
             one, items, ready, problem, regions, footprint=footprint
         )
-
-    def _can_refine(self, problem: Problem, key: PRNGKeyArray) -> bool:
-        return True
 
     def _runs_per_weight(self, regions: Regions) -> int:
         return self.runs_per_position(regions)

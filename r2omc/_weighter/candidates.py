@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._backend.component import Basis
 from .._errors import SettingError, check_range
 from .._numerics.selecting import where
 from .._problem.problem import Problem
@@ -84,6 +85,7 @@ class AbstractCandidateCount(AbstractWeighter):
 
     divide_by_proposal: bool = eqx.field(static=True, default=True, kw_only=True)
     _passes: ClassVar[int]
+    _basis: ClassVar[Basis] = "kernel"
 
     def __check_init__(self) -> None:
         if not isinstance(self.divide_by_proposal, bool):

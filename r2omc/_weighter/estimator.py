@@ -1,12 +1,12 @@
 """The base of the built-in likelihood weighters, which are settings for an estimator."""
 
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
-from .._backend.component import is_built_in
+from .._backend.component import Basis, is_built_in
 from .._backend.modules import with_fields
 from .._errors import SettingError
 from .._likelihood.base import LogLikelihood, Traits
@@ -27,6 +27,7 @@ class AbstractEstimatorWeighter(AbstractLikelihoodWeighter):
     """
 
     _value: LogLikelihood | None = eqx.field(default=None, repr=False, kw_only=True)
+    _basis: ClassVar[Basis] = "likelihood"
 
     @property
     def _is_built_in(self) -> bool:

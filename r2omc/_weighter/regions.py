@@ -5,10 +5,13 @@ The paper is Gkolemis, Diou and Gutmann (2026), "Fast and Robust Simulation-Base
 Inference With Optimization Monte Carlo".
 """
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._backend.component import Basis
 from .._errors import SettingError
 from .._numerics.selecting import where
 from .._problem.problem import Problem
@@ -118,6 +121,8 @@ class RegionCount(AbstractLikelihoodWeighter):
         r2omc.R2OMC(simulator, prior, weighter=r2omc.RegionCount(), **parts)
         ```
     """
+
+    _basis: ClassVar[Basis] = "regions"
 
     def log_likelihood(
         self, problem: Problem, regions: Regions, position: Position, key: PRNGKeyArray

@@ -40,6 +40,12 @@ def test_the_refinement_agrees_with_the_known_posterior(on_two_devices):
     assert found["likelihood"] == "closed form"
 
 
+def test_noise_is_solved_for_on_both_devices(on_two_devices):
+    np.testing.assert_allclose(
+        on_two_devices["solved"], [1, 3**-0.5, 1024, 1024], atol=0.04
+    )
+
+
 def test_each_device_simulates_only_its_share(on_two_devices):
     shared, alone = on_two_devices["runs"]["shared"], on_two_devices["runs"]["alone"]
     assert len(shared) == 2

@@ -4,6 +4,8 @@ import collections
 import json
 
 import jax
+import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 
 import r2omc
@@ -63,6 +65,18 @@ report = {
     },
     "runs": {},
 }
+
+
+def decoded(theta, key):
+    return jnp.sinh(
+        jnp.array([[1.0, 0.5], [0.0, 1.0]]) @ (theta + jr.normal(key, (2,)))
+    )
+
+
+solved = r2omc.R2OMC(
+    decoded, r2omc.TruncatedNormal(), weighter=r2omc.NoiseInversion(), mesh=mesh
+)(np.sinh([2.0, 2.0]))
+report["solved"] = [float(solved.mean()), float(solved.std()), *held(solved)]
 for name, where in (("shared", mesh), ("alone", None)):
     runs.clear()
     parts = {"optimizer": CountingOptimizer(), "weighter": CountingLikelihood()}

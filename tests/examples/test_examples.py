@@ -4,6 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from reference import Grid, assert_follows
@@ -77,6 +78,21 @@ def test_a_region_builder_reaches_matches_that_the_ellipsoid_misses():
 
     assert_follows(names["searched"], given_log_output_above(np.log(0.1)))
     assert_follows(names["ellipsoid"], given_log_output_above(-0.9))
+
+
+def test_the_decoder_is_solved_exactly():
+    names = run("decoder.py")
+    posterior, camera = names["posterior"], names["camera"]
+    assert posterior.diagnostics.likelihood == "noise inversion"
+    assert posterior.diagnostics.exact and posterior.mask["dark"].sum() == 0
+    # Given the codes behind the data, the model is a linear regression.
+    codes = jax.vmap(camera.encode, (None, 0))(names["truth"], names["keys"])
+    gain = np.asarray(camera.encoder.weight) / names["NOISE"] ** 2
+    covariance = np.linalg.inv(len(codes) * gain.T @ camera.encoder.weight + np.eye(8))
+    mean = covariance @ gain.T @ codes.sum(axis=0)
+    for i in range(8):
+        truth = stats.norm(mean[i], covariance[i, i] ** 0.5)
+        assert_follows(posterior, truth, lambda theta, i=i: theta[:, i])
 
 
 def test_learning_a_hyperparameter():

@@ -65,8 +65,10 @@ def plain(noise, build=r2omc.R2OMC, **options):
 
 
 def solved(gain, prior):
-    simulator = r2omc.NoiseSimulator(lambda t, u, key: gain * t + hidden(u), ())
-    return r2omc.R2OMC(simulator, prior, weighter=r2omc.NoiseInversion())
+    def simulate(theta, key):
+        return hidden(gain * theta + jr.normal(key))
+
+    return r2omc.R2OMC(simulate, prior, weighter=r2omc.NoiseInversion())
 
 
 class Handwritten(r2omc.AbstractLikelihoodWeighter):

@@ -28,7 +28,7 @@ from ..._numerics.statistics import finite_or
 from ..._problem.problem import Problem
 from ..._problem.stages import Report
 from ..._samplers.target import Estimate
-from ..._status import Doubt, Likelihood, as_text, doubt_if
+from ..._status import Doubt, Likelihood, as_text, code_if
 from ..._types import Count, Flag, Latents, Position, Positions, Scalar
 from ..base import LogLikelihood, Review, Traits
 from ..misfit import is_misfit
@@ -185,9 +185,9 @@ class DerivedLikelihood(LogLikelihood):
         line = failing_line(found.tally, pairs[:, 1] - pairs[:, 0])
         wrong = (line >= 0) | found.changes_dimension
         return Report(
-            doubts=doubt_if(misfit, Doubt.MISSPECIFIED)
-            | doubt_if(incomplete, Doubt.TRUNCATED_SUM)
-            | doubt_if(wrong, Doubt.WRONG_DENSITY),
+            doubts=code_if(misfit, Doubt.MISSPECIFIED)
+            | code_if(incomplete, Doubt.TRUNCATED_SUM)
+            | code_if(wrong, Doubt.WRONG_DENSITY),
             exact=~(incomplete | wrong),
             likelihood=tuning.method,
             evaluations=RUNS * len(pairs) * self.problem.num_observations,
@@ -211,8 +211,8 @@ class DerivedLikelihood(LogLikelihood):
         noisy = (round > 0) & (variance > _ENOUGH * _AIMED[tuning.method])
         draws = where(noisy, self._enough_draws(variance), tuning.draws)
         draws = where(blind, draws, jnp.maximum(draws, needed))
-        doubts = doubt_if(variance > _TOO_NOISY, _NOISY[tuning.method])
-        doubts |= doubt_if(blind, Doubt.BLIND_SPOTS)
+        doubts = code_if(variance > _TOO_NOISY, _NOISY[tuning.method])
+        doubts |= code_if(blind, Doubt.BLIND_SPOTS)
         report = dataclasses.replace(
             report,
             doubts=report.doubts | doubts,

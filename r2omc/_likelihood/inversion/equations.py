@@ -88,7 +88,8 @@ class Equations(NamedTuple):
         return len(self.problem.mask)
 
     @property
-    def examples(self) -> tuple[Position, Noise, PRNGKeyArray]:
+    def examples(self) -> tuple:
+        """A position, noise and a key, to trace with."""
         return self.problem.model.prior_draws[0], jnp.zeros(self.size), example_key()
 
     def factored(self) -> tuple[Staged, Staged] | None:

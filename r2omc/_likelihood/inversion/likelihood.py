@@ -21,7 +21,7 @@ from ..._numerics.statistics import finite_or, log_total
 from ..._problem.problem import Problem
 from ..._problem.stages import Report
 from ..._samplers.target import Estimate
-from ..._status import Doubt, Failure, Likelihood, doubt_if, first_failure
+from ..._status import Doubt, Failure, Likelihood, code_if, first_failure
 from ..._types import Count, Flag, KeyData, Latents, Position, Positions, Scalar
 from ..base import LogLikelihood, Review, Traits
 from ..misfit import is_misfit
@@ -90,7 +90,7 @@ def _shortcuts(
 
 
 @compiled(hot=False)
-def _spread_out(starts: Positions) -> Positions:
+def _spread_out(starts: Positions) -> Float[Array, "optima params"]:
     return starts[jnp.arange(_OPTIMA) * len(starts) // _OPTIMA]
 
 
@@ -279,9 +279,9 @@ class InversionLikelihood(LogLikelihood):
         )
         incomplete = (missed > _SOME) | (found.rivals.mean() > _SOME)
         doubts = (
-            doubt_if(misfit, Doubt.MISSPECIFIED)
-            | doubt_if(~tuning.fresh, Doubt.NOISY_LIKELIHOOD)
-            | doubt_if(incomplete, Doubt.SOME_INVERSIONS_FAILED)
+            code_if(misfit, Doubt.MISSPECIFIED)
+            | code_if(~tuning.fresh, Doubt.NOISY_LIKELIHOOD)
+            | code_if(incomplete, Doubt.SOME_INVERSIONS_FAILED)
         )
         return Report(
             failure=failure,

@@ -15,7 +15,7 @@ import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._backend.derivatives import with_derivative
-from ..._backend.keys import example_key
+from ..._backend.keys import wrap_key
 from ..._jaxpr.partial_eval import Staged, stage
 from ..._numerics.linalg import linearise, orthonormalise
 from ..._numerics.selecting import select, where
@@ -132,11 +132,13 @@ class Anchor(eqx.Module):
         best = (roots.log_density.sum(axis=1) + log_prior).argmax()
         position, noise, dim = positions[best], roots.noise[best], positions.shape[1]
 
+        key = wrap_key(jnp.zeros(2, jnp.uint32))  # A guess may ignore the choices made.
+
         def slope(noise: Noise, used: Array) -> Array:
             """The least change of the noise that makes up for one of the position."""
 
             def outputs(both: Array) -> Array:
-                return where(used, simulate(both[:dim], both[dim:], example_key()), 0)
+                return where(used, simulate(both[:dim], both[dim:], key), 0)
 
             both = jnp.concatenate([position, noise])
             rows = linearise(outputs, both, simulate.has_forward_mode)[1]

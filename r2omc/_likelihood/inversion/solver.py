@@ -30,6 +30,9 @@ from .newton import (
 
 DENSE_OUTPUTS = 256  # More outputs than this must not share noise.
 _WORKING_COPIES = 8  # Arrays that a Newton step holds for each Jacobian entry.
+# Elements that an iterative solve counts for at least. A chunk iterates until its slowest
+# solve is done, so this keeps it to some two thousand of them.
+_ITERATIVE = 1024
 _PROBES = 8  # Prior draws at which the outputs are tested for shared noise.
 
 Starts = Float[Array, "observations noise"]
@@ -121,14 +124,13 @@ class Solver(eqx.Module):
         dense = not elementwise and columns <= DENSE_OUTPUTS
         dense &= not (affine and _has_fixed_jacobian(equations))
         each = max(size, equations.num_outputs) * (columns if dense else 1)
+        each = max(_WORKING_COPIES * each, 0 if affine else _ITERATIVE)
         return cls(
             *(owner, separable, columns, elementwise, whole, affine),
             random=simulate.uses(2) or not exact,
             uses_key=simulate.uses(2),
             reversible=simulate.has_reverse_mode,
-            footprint=max(
-                each * _WORKING_COPIES * problem.num_observations, simulate.footprint
-            ),
+            footprint=max(each * problem.num_observations, simulate.footprint),
             max_steps=max_steps,
         )
 

@@ -22,7 +22,7 @@ from ..._numerics.statistics import finite_or
 from ..._problem.problem import Problem
 from ..._problem.stages import Report
 from ..._samplers.target import Estimate
-from ..._status import Doubt, Failure, Likelihood, doubt_if, first_failure
+from ..._status import Doubt, Failure, Likelihood, code_if, first_failure
 from ..._types import Count, Flag, Latents, Position, Positions, Scalar
 from ..base import LogLikelihood, Review, Traits
 from . import kernels, selection
@@ -235,8 +235,8 @@ class KernelLikelihood(LogLikelihood):
             ((round > 1) & impossible, Failure.IMPOSSIBLE_DATA),
         )
         shifted = selection.are_too_few(runs, problem.num_observations, count)
-        doubts = doubt_if(unusual, Doubt.MISSPECIFIED)
-        doubts |= doubt_if(inaccurate | shifted | outdated, Doubt.KERNEL_ESTIMATE)
+        doubts = code_if(unusual, Doubt.MISSPECIFIED)
+        doubts |= code_if(inaccurate | shifted | outdated, Doubt.KERNEL_ESTIMATE)
         report = Report(
             failure,
             doubts,

@@ -10,7 +10,7 @@ from ..._backend.modules import with_fields
 from ..._problem.problem import Problem
 from ..._problem.stages import Report
 from ..._samplers.target import Estimate
-from ..._status import Doubt, Failure, Likelihood, doubt_if, first_failure
+from ..._status import Doubt, Failure, Likelihood, code_if, first_failure
 from ..._types import Count, Flag, Latents, Position, Positions, Scalar
 from ..base import LogLikelihood, Review, Traits
 from ..kernel.likelihood import KernelLikelihood
@@ -91,8 +91,8 @@ def _conclude(
             (too_many, Failure.TOO_MANY_OUTPUTS),
             (held_out.is_impossible(data, pool), Failure.IMPOSSIBLE_DATA),
         ),
-        doubts=doubt_if(doubtful, Doubt.UNCALIBRATED)
-        | doubt_if(found.unusual, Doubt.MISSPECIFIED),
+        doubts=code_if(doubtful, Doubt.UNCALIBRATED)
+        | code_if(found.unusual, Doubt.MISSPECIFIED),
         likelihood=Likelihood.LEARNED_DENSITY,
         evaluations=state.spent + state.budget.set_aside,
     )

@@ -27,7 +27,7 @@ from ..._backend.execution import Execution
 from ..._numerics.selecting import select, where
 from ..._numerics.statistics import finite_or
 from ..._problem.stages import Population, Report
-from ..._status import Doubt, Failure, doubt_if, first_failure
+from ..._status import Doubt, Failure, code_if, first_failure
 from ..._types import Flag, Scalar
 from ..evidence import MAX_NORMAL_SIZE, bridge_to_normal
 from .phases import (
@@ -200,8 +200,8 @@ def _conclude(sampler: _Sampler, state: State, key: PRNGKeyArray) -> Population:
         ess=count / state.redundancy,
         report=Report(
             failure=first_failure((~draws.possible.all(), Failure.IMPOSSIBLE_DATA)),
-            doubts=doubt_if(disagree, Doubt.CHAINS_DISAGREE)
-            | doubt_if(divergent, Doubt.DIVERGENT),
+            doubts=code_if(disagree, Doubt.CHAINS_DISAGREE)
+            | code_if(divergent, Doubt.DIVERGENT),
             evaluations=state.num_steps * len(state.chains.positions),
         ),
         has_evidence=jnp.isfinite(log_evidence) & ~disagree,

@@ -27,7 +27,7 @@ from ..._backend.keys import wrap_key
 from ..._numerics.selecting import branch, select, take, where
 from ..._numerics.statistics import effective_size, finite_or, resample
 from ..._problem.stages import Population, Report
-from ..._status import Doubt, Failure, doubt_if, first_failure
+from ..._status import Doubt, Failure, code_if, first_failure
 from ..._types import Count, Flag, KeyData, LogWeights, Positions, Scalar
 from ..evidence import Bridge
 from ..mixing import (
@@ -301,11 +301,11 @@ def _conclude(state: _State) -> Population:
     )
     slow = ~state.settled | ~_is_long_enough(state)
     slow |= state.autocorrelation > _SLOW_CORRELATION
-    doubts = doubt_if(ess * _TOO_REDUNDANT < count, Doubt.LOW_ESS)
+    doubts = code_if(ess * _TOO_REDUNDANT < count, Doubt.LOW_ESS)
     evaluations, inversions, converged = state.cost
     report = Report(
         failure=failure,
-        doubts=doubts | doubt_if(slow & (failure == 0), Doubt.SLOW_MIXING),
+        doubts=doubts | code_if(slow & (failure == 0), Doubt.SLOW_MIXING),
         stages=state.stage,
         evaluations=evaluations,
         inversions=inversions,
