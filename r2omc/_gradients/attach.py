@@ -242,7 +242,8 @@ def _tangents(values: Attached, given: tuple, of_given: tuple) -> Attached:
     refusal = nan_tangent(tangents, ~ok)
     refusal += nan_tangent(tangents, finding, refusals.warn_of if may_find else None)
     # Particles that are known to stay put give any function of θ a derivative.
-    speeds = speeds if solved.has_roots and _moves(*used) else None
+    still = not (solved.has_roots and _moves(*used))
+    speeds = None if still or speeds is None else speeds + refusal
     return Attached._make([speeds, slopes, refusal])
 
 

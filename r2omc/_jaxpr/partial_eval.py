@@ -193,8 +193,9 @@ class Staged(eqx.Module):
     def factored(self, argument: int, size: int) -> tuple[Callable, Callable] | None:
         """Two functions, such that this one is `tail(head(*arguments))`, if there are any.
 
-        `head` gives a vector of `size` values, each of which depends on the argument at
-        this position. `tail` does all the work that it can, and more than move them about.
+        The result must be one array. `head` gives a vector of `size` values, which depend
+        on the argument at this position. `tail` does all the work that it can, and more
+        than move them about.
         """
         program, (steps, read) = self.program, self._cut(argument, size)
         if all(step.equation.primitive.name in _MOVES for step in steps):

@@ -149,6 +149,14 @@ def _check_smooth(plan: NoisePlan) -> None:
         raise Unsupported(needed[-1], reason, ADD_NOISE) from None
 
 
+def _whole_events(node: Node, read: np.ndarray) -> np.ndarray:
+    """One component of a joint draw, such as a Dirichlet's, needs the noise of them all."""
+    if node.kind != "draw" or not node.family.event:
+        return read
+    length = node.outputs[0].shape[-1]
+    return np.repeat(read.reshape(-1, length).any(axis=1), length)
+
+
 def plan_noise(graph: Graph, num_constants: int) -> NoisePlan:
     """θ follows the constants among the graph's inputs. Raises `Unsupported`."""
     for draw, _ in (each for node in graph.nodes for each in draws_of(node)):
@@ -164,7 +172,8 @@ def plan_noise(graph: Graph, num_constants: int) -> NoisePlan:
     if not found:
         raise Unsupported(None, "no output depends on θ", "Check that theta is used")
     parts, places = [x[0] for x in found], np.concatenate([x[1] for x in found])
-    draws = dict(reversed(upstream(def_use, parts).items()))
+    read = reversed(upstream(def_use, parts).items())
+    draws = {node: _whole_events(node, mask) for node, mask in read}
     plan = NoisePlan(def_use, parts, places, draws)
     _check_smooth(plan)
     return plan

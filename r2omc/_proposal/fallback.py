@@ -8,6 +8,7 @@ from .._likelihood.either import Choice, EitherLikelihood
 from .._numerics.selecting import branch
 from .._problem.problem import Problem
 from .._problem.stages import Population, Regions, Report
+from .._status import Path
 from .._types import Flag
 from .._weighter.base import AbstractLikelihoodWeighter
 from .refinement import charged
@@ -17,7 +18,9 @@ Refined = tuple[Population, AbstractLikelihoodWeighter]
 
 @compiled(hot=False)
 def _falls_short(report: Report) -> Flag:
-    return (report.failure > 0) | ~report.exact
+    """Chains have too many parameters for a second likelihood to do better."""
+    inexact = ~report.exact & (report.path != Path.HAMILTONIAN.value)
+    return (report.failure > 0) | inexact
 
 
 @compiled(hot=False)

@@ -3,6 +3,7 @@
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
+from .._backend.modules import with_fields
 from .._errors import check_count
 from .._likelihood.inversion.likelihood import InversionLikelihood
 from .._problem.problem import Problem
@@ -45,8 +46,9 @@ class NoiseInversion(AbstractEstimatorWeighter):
     def prepare(
         self, problem: Problem, starts: Positions, key: PRNGKeyArray
     ) -> tuple["NoiseInversion", Positions]:
-        value = self._bound(problem)
-        assert isinstance(value, InversionLikelihood)
+        if not isinstance(self._value, InversionLikelihood):  # Not ready for a problem.
+            return self, starts
+        value = with_fields(self._value, problem=problem)
         return self._holding(value.with_shortcuts(starts, key)), starts
 
     def _fallback(self) -> LearnedDensity | None:

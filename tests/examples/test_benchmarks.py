@@ -1,6 +1,7 @@
-"""The sbibm and posteriordb commands, on files and results made up here."""
+"""The benchmarks' commands, on files and results made up here."""
 
 import json
+import queue
 import runpy
 import sys
 from pathlib import Path
@@ -83,3 +84,10 @@ def test_wrong_posteriordb_folder_is_named(posteriordb, capsys):
     with pytest.raises(SystemExit):
         posteriordb["main"](["--data", "nowhere"])
     assert "nowhere" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_decoders_have_the_posterior_that_they_are_scored_against():
+    results = queue.SimpleQueue()
+    runpy.run_path(str(FOLDER / "decoders.py"))["measure"]("default", 1, results)
+    assert float(results.get().partition(",")[0]) < 0.05

@@ -30,7 +30,8 @@ def by_quadrature(log_likelihood):
 
 
 def assert_same_slopes(inferred, log_likelihood, at, atol=0.08):
-    found = jax.jit(jax.jacrev(lambda x: results(inferred(x))))(at)
+    slopes = jax.jacrev(lambda x: results(inferred(x)))
+    found = jax.jit(slopes, compiler_options=r2omc.compiler_options())(at)
     expected = jax.jacrev(lambda x: by_quadrature(log_likelihood(x)))(at)
     np.testing.assert_allclose(found, expected, atol=atol)
 
@@ -56,7 +57,7 @@ def of_noisy_count(y, rate):
 
 
 @pytest.mark.slow
-def test_hidden_counts_in_a_refinement():
+def test_hidden_counts_in_a_refinement(optimised):
     def inferred(gain):
         pipeline = r2omc.R2OMC(
             lambda t, k: noisy_count(gain * jnp.exp(t), k), UNIT_NORMAL
@@ -233,6 +234,7 @@ def test_an_inexact_first_pass_has_no_derivative():
 
     pipeline = r2omc.R2OMC(simulate, UNIT_NORMAL, allow_missing=True, **ROOTS)
     assert_nan("not exact", jax.grad(lambda y: pipeline(y).mean()), jnp.ones(2))
+    assert_nan("not exact", jax.grad(lambda y: pipeline(y).particles[0]), jnp.ones(2))
 
 
 DELAYED = r2omc.R2OMC(lambda t, key: t + jr.exponential(key), UNIT_NORMAL)

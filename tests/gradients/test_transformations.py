@@ -91,6 +91,12 @@ class Route(NamedTuple):
     only_the_prior: bool = False
     error: float = 0.1
 
+    @property
+    def is_costly(self):
+        """Whether it runs for longer than it compiles."""
+        simulated = Likelihood.KERNEL_DENSITY, Likelihood.LEARNED_DENSITY
+        return self.likelihood.is_estimate or self.likelihood in simulated
+
 
 COMMON = np.eye(2) + 1
 ROUTES = {
@@ -148,9 +154,10 @@ def transformed(fn, route, arguments):
     """jit ∘ scan ∘ vmap ∘ grad ∘ vmap, which has `grad` on both sides of `vmap`."""
     batch = jax.vmap(lambda *inputs: fn(route, *inputs), (0, None, None))
     slopes = jax.vmap(jax.jacrev(batch, arguments, has_aux=True), (None, None, 0))
+    centres = jnp.array([0.3] if route.is_costly else [0.3, -0.2])
 
     def step(_, gain):
-        return None, slopes(jnp.array(route.data), gain, jnp.array([0.3, -0.2]))
+        return None, slopes(jnp.array(route.data), gain, centres)
 
     return jax.jit(
         lambda: jax.lax.scan(step, None, jnp.array([GAIN]))[1],
@@ -166,9 +173,8 @@ def transformed(fn, route, arguments):
     ],
 )
 def test_values_and_gradients_in_the_data_the_simulator_and_the_prior(name, request):
-    if name in ("averaged", "kernel", "learned"):
+    if (route := ROUTES[name]).is_costly:
         request.getfixturevalue("optimised")
-    route = ROUTES[name]
     arguments = (2,) if route.only_the_prior else (0, 1, 2)
     slopes, (values, codes) = transformed(inferred, route, arguments)()
     true_slopes, (true_values, _) = transformed(known, route, arguments)()

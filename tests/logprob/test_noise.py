@@ -94,7 +94,7 @@ def test_every_continuous_family_in_and_out_of_a_loop():
             return (level + jr.gamma(key, shape),) * 2
 
         path = jax.lax.scan(step, theta, jr.split(next(keys), 2))[1]
-        return jnp.concatenate([jnp.stack(found), path])
+        return jnp.concatenate([jnp.stack(found), path]) + theta
 
     def laws(t, x):
         shape = 2 + t
@@ -109,6 +109,20 @@ def test_every_continuous_family_in_and_out_of_a_loop():
         jax.jacfwd(lambda u: (plan.run([0.5], u, jr.key(0)),) * 2, has_aux=True)
     )
     (jacobian, _), (x, log_weight) = jax.tree.map(np.asarray, run(noise))
+    x = x - 0.5
     found = stats.norm.logpdf(noise).sum() + log_weight - np.linalg.slogdet(jacobian)[1]
     truth = sum(law.logpdf(each) for law, each in zip(laws(0.5, x), x, strict=True))
     assert found == pytest.approx(truth, abs=0.005)
+
+
+def test_some_shares_of_a_dirichlet_need_the_noise_of_all():
+    shapes = np.array([[2.0, 0.7, 4.0], [1.0, 1.0, 1.0]], np.float32)
+    plan = plan_of(lambda t, key: bent(jr.dirichlet(key, shapes)[0, :2]) + t)
+    assert plan.size == 3
+    run = jax.jit(jax.vmap(lambda noise: plan.run([shapes, 0.0], noise, jr.key(0))))
+    outputs, log_weights = run(np.random.default_rng(0).normal(size=(20_000, 3)))
+    truth = jax.vmap(bent)(stats.dirichlet(shapes[0]).rvs(20_000, 0)[:, :2])
+    weights = np.exp(log_weights)
+    assert weights.mean() == pytest.approx(1, abs=0.01)
+    covariance = np.cov(outputs.T, aweights=weights)
+    np.testing.assert_allclose(covariance, np.cov(truth.T), rtol=0.1)

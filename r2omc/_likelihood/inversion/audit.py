@@ -17,13 +17,16 @@ from ..._backend.compiling import compiled
 from ..._backend.keys import as_our_key
 from ..._numerics.linalg import linearise
 from ..._numerics.selecting import take, where
+from ..._numerics.statistics import finite_or
 from ..._problem.problem import Problem
 from ..._types import Flag, Position, Positions
+from ..misfit import is_misfit
 from .equations import Equations
 from .newton import Inversion
 from .shortcuts import Anchor, Roots
 from .solver import Solver
 
+SOME, _MANY = 0.01, 0.25  # Shares of the solves that go wrong.
 _SAME_NOISE = 0.25  # Solutions further apart than this are different roots.
 # Two secants, in units of the noise. If they agree this well, the derivative must too.
 _SECANTS, _AGREED, _WRONG = np.array([0.1, 0.03]), 0.01, 0.05
@@ -36,7 +39,7 @@ class Audit(NamedTuple):
         tried: Simulated outputs that were finite.
         recovered: Those for which a root was found.
         astray: Those whose root was not the noise that made them.
-        rivals: The share of the data's likelihood that lies at roots from other starts.
+        rivals: The share of the data's likelihood at roots that other starts lead to.
         misled: The data's roots that the anchor's start missed.
         wrong_slope: The outputs whose derivative is not that of their values.
         sizes: The sum and the greatest of the squared noise at the data's roots.
@@ -104,14 +107,17 @@ def _at_one(
     share = where(rival, jax.nn.sigmoid(other.log_density - data.log_density), 0)
     missed = data.converged & (~last.converged | _differ(data.solved, last.solved))
     astray = own.converged & _differ(own.solved, own.drawn)
-    counts = solvable[0], own.converged, astray, share, missed & (anchor is not None)
     is_kept = coded or anchor is not None
     return Audit(
-        *(x.sum(dtype=float) for x in counts),
-        _wrong_slope(equations, position, slope_key),
-        tally(data, solvable[1])[1],
-        tally(found, solvable)[0],
-        Roots.of(equations, position, data, coded, key) if is_kept else None,
+        tried=solvable[0].sum(dtype=float),
+        recovered=own.converged.sum(dtype=float),
+        astray=astray.sum(dtype=float),
+        rivals=share.sum(),
+        misled=(missed & (anchor is not None)).sum(dtype=float),
+        wrong_slope=_wrong_slope(equations, position, slope_key),
+        sizes=tally(data, solvable[1])[1],
+        cost=tally(found, solvable)[0],
+        roots=Roots.of(equations, position, data, coded, key) if is_kept else None,
     )
 
 
@@ -131,6 +137,23 @@ def audit(
     )
 
 
-def has_wrong_slope(found: Audit) -> Flag:
-    """At a kink both secants may miss the derivative, so it takes more than a few."""
-    return (found.wrong_slope.mean(axis=0) > 0.25).any()
+def findings(found: Audit, late: Flag) -> tuple[Flag, Flag, Flag]:
+    """Whether there are several roots, whether solving fails, and whether it misses some.
+
+    The optima may lie where the posterior does not. So unless the audit is `late`, at
+    posterior draws, it counts only if it shows that no solve can succeed.
+    """
+    tried = found.tried.sum()
+    missed = (tried - found.recovered.sum() - 1) / tried  # One miss is forgiven.
+    several = late & ((found.astray.sum() - 1) / tried > SOME)
+    failed = missed > where(late, _MANY, 1 - _MANY)
+    # At a kink both secants may miss the derivative, so it takes more than a few.
+    failed |= (found.wrong_slope.mean(axis=0) > _MANY).any()
+    return several, failed, (missed > SOME) | (found.rivals.mean() > SOME)
+
+
+def is_unusual(sizes: Float[Array, "runs 2 observations"], problem: Problem) -> Flag:
+    """Whether the data need more noise than the model has."""
+    squares, worst = sizes[:, 0].sum(axis=1), sizes[:, 1].max(axis=1).min()
+    mean, worst = squares.mean(where=squares < jnp.inf), finite_or(jnp.sqrt(worst), 0)
+    return is_misfit(mean, worst, problem.num_entries, problem.model.dim)

@@ -17,15 +17,14 @@ from ..._backend.keys import as_our_key, wrap_key
 from ..._backend.modules import with_fields
 from ..._numerics.linalg import SMALL
 from ..._numerics.selecting import where
-from ..._numerics.statistics import finite_or, log_total
+from ..._numerics.statistics import log_total
 from ..._problem.problem import Problem
 from ..._problem.stages import Report
 from ..._samplers.target import Estimate
 from ..._status import Doubt, Failure, Likelihood, code_if, first_failure
 from ..._types import Count, Flag, KeyData, Latents, Position, Positions, Scalar
 from ..base import LogLikelihood, Review, Traits
-from ..misfit import is_misfit
-from .audit import Audit, audit, has_wrong_slope, tally
+from .audit import SOME, Audit, audit, findings, is_unusual, tally
 from .equations import Equations
 from .shortcuts import Anchor, Decoded, Roots
 from .solver import DENSE_OUTPUTS, Solver
@@ -36,8 +35,6 @@ _OPTIMA = 64  # As many as a review gets, so that one compiled audit serves both
 _ANCHOR_ELEMENTS = 2**22  # The most that an anchor's derivative may have.
 # Variances of the log likelihood: none at all, the aim, and too much to sample with.
 _NO_VARIANCE, _AIMED_VARIANCE, _TOO_NOISY = 1e-4, 0.3, 2.0
-# Shares of simulated outputs whose noise is not recovered.
-_SOME, _MANY = 0.01, 0.25
 _WILDEST = 10  # A gap between two estimates counts for no more than this.
 
 # With the sizes of each observation's likeliest noise.
@@ -147,6 +144,7 @@ class InversionLikelihood(LogLikelihood):
             return self
         positions = _spread_out(starts)
         roots = self._audit(positions, key).roots
+        assert roots is not None
         anchor, found = _shortcuts(self.problem, anchored, positions, roots)
         likely = self.problem.available is None
         if found is None or (sound := decided(found[1], likely)) is False:
@@ -162,6 +160,7 @@ class InversionLikelihood(LogLikelihood):
             normalised=self.tuning.normalised,
             has_gradient=all(solver.reversible for solver in solvers),
             retunes=True,
+            can_reweight=self.tuning.random,
             ignores_key=not any(solver.uses_key for solver in solvers),
         )
 
@@ -222,103 +221,71 @@ class InversionLikelihood(LogLikelihood):
     @compiled(precise=True)
     def _twice(self, positions: Positions, key: PRNGKeyArray) -> _Averaged:
         """Two estimates at each position, whose difference shows their noise."""
-        items = (
-            jnp.tile(positions, (2, 1)),
-            jr.split(as_our_key(key), 2 * len(positions)),
-        )
+        keys = jr.split(as_our_key(key), 2 * len(positions))
+        items = jnp.tile(positions, (2, 1)), keys
         return self.problem.model.execution.map(
             lambda item, likelihood: likelihood._estimate(*item),
             *(items, self),
             footprint=self.traits.footprint,
         )
 
-    def _retune(self, variance: Scalar, round: Count) -> tuple[_Tuning, Flag]:
+    def _retune(self, estimates: Estimate, round: Count) -> tuple[_Tuning, Flag]:
         """Explore with a few shared draws, then sample with enough fresh ones."""
-        tuning = self.tuning
-        random = variance > _NO_VARIANCE
+        tuning, (first, second) = self.tuning, estimates.log_likelihood.reshape(2, -1)
+        gaps = where(first == second, 0, jnp.fmin(jnp.abs(first - second), _WILDEST))
+        variance = (gaps**2).mean() / 2
         needed = jnp.ceil(tuning.draws * variance / _AIMED_VARIANCE)
         draws = where(round == 0, jnp.minimum(needed, _FIRST_DRAWS), needed)
-        draws = where(random, jnp.clip(draws, 1, tuning.affordable), 1).astype(
-            jnp.int32
-        )
+        # Two at least, which also tells a sampler that holds its key that this is random.
+        draws = jnp.clip(draws, 2, tuning.affordable).astype(jnp.int32)
+        draws = where(variance > _NO_VARIANCE, draws, 1)
         limit = where(round == 0, _AIMED_VARIANCE, _TOO_NOISY)
         fresh = variance * tuning.draws / draws <= limit
         unsettled = (variance > _TOO_NOISY) & tuning.fresh
         again = unsettled | (~tuning.fresh & (fresh | (draws > tuning.draws)))
         return replace(tuning, draws=draws, fresh=fresh), again
 
-    def _verdict(self, found: Audit, sizes: Array, round: Count) -> Report:
-        tuning, problem = self.tuning, self.problem
-        tried, late = found.tried.sum(), round > 0
-        missed = (tried - found.recovered.sum() - 1) / tried  # One miss is forgiven.
-        # Only the last audit matters, unless the first shows that none can succeed.
-        hopeless = missed > where(late, _MANY, 1 - _MANY)
-        several = (found.astray.sum() - 1) / tried > _SOME
+    def _verdict(self, found: Audit, sizes: Array, cost: Array, late: Flag) -> Report:
+        tuning, equations = self.tuning, Equations.of(self.problem)
+        several, failed, incomplete = findings(found, late)
         if tuning.decoded is not None and found.roots is not None:
-            other = found.roots.differ_from(tuning.decoded.codes).mean() > _SOME
-            several |= other & (tuning.decodes is None or tuning.decodes)
-        equations, solver = Equations.of(problem), tuning.solver
+            other = found.roots.differ_from(tuning.decoded.codes).mean() > SOME
+            several |= late & other & (tuning.decodes is None or tuning.decodes)
+        too_many = ~tuning.solver.separable & (tuning.solver.columns > DENSE_OUTPUTS)
         failure = first_failure(
             (equations.problem.mask.sum() > equations.size, Failure.TOO_LITTLE_NOISE),
-            (
-                ~solver.separable & (solver.columns > DENSE_OUTPUTS),
-                Failure.TOO_MANY_OUTPUTS,
-            ),
-            (late & several, Failure.SEVERAL_NOISE_ROOTS),
-            (hopeless | has_wrong_slope(found), Failure.INVERSION_FAILED),
-        )
-        squares, worst = (
-            sizes[:, 0].sum(axis=1),
-            jnp.sqrt(sizes[:, 1].max(axis=1).min()),
-        )
-        misfit = is_misfit(
-            squares.mean(where=squares < jnp.inf),
-            finite_or(worst, 0),
-            equations.problem.num_entries,
-            problem.model.dim,
-        )
-        incomplete = (missed > _SOME) | (found.rivals.mean() > _SOME)
-        doubts = (
-            code_if(misfit, Doubt.MISSPECIFIED)
-            | code_if(~tuning.fresh, Doubt.NOISY_LIKELIHOOD)
-            | code_if(incomplete, Doubt.SOME_INVERSIONS_FAILED)
+            (too_many, Failure.TOO_MANY_OUTPUTS),
+            (several, Failure.SEVERAL_NOISE_ROOTS),
+            (failed, Failure.INVERSION_FAILED),
         )
         return Report(
             failure=failure,
-            doubts=doubts,
+            doubts=code_if(is_unusual(sizes, equations.problem), Doubt.MISSPECIFIED)
+            | code_if(~tuning.fresh, Doubt.NOISY_LIKELIHOOD)
+            | code_if(incomplete, Doubt.SOME_INVERSIONS_FAILED),
             exact=tuning.fresh & ~incomplete,
             likelihood=Likelihood.NOISE_INVERSION,
+            evaluations=cost[0],
+            inversions=cost[1],
+            inversions_converged=cost[2],
             simulations=tuning.draws,
         )
 
     @compiled(hot=False, precise=True)
-    def _judge(self, found: Audit, repeated: _Averaged | None, round: Count) -> Review:
-        tuning, again, sizes, cost = (
-            self.tuning,
-            round == 0,
-            found.sizes,
-            found.cost.sum(0),
-        )
+    def _review(self, found: Audit, repeated: _Averaged | None, round: Count) -> Review:
+        tuning, again = self.tuning, round == 0
+        sizes, cost = found.sizes, found.cost.sum(axis=0)
         if repeated is not None:
             estimates, sizes = repeated
-            first, second = estimates.log_likelihood.reshape(2, -1)
-            gaps = where(
-                first == second, 0, jnp.fmin(jnp.abs(first - second), _WILDEST)
-            )
-            tuning, unsettled = self._retune((gaps**2).mean() / 2, round)
+            tuning, unsettled = self._retune(estimates, round)
             spent = estimates.evaluations, estimates.inversions, estimates.converged
             again, cost = again | unsettled, cost + jnp.stack(spent).sum(axis=1)
         if (anchor := tuning.anchor) is not None:
-            misled = found.misled.mean() > _SOME * self.problem.num_observations
+            misled = found.misled.mean() > SOME * self.problem.num_observations
             anchor = with_fields(anchor, trusted=anchor.trusted & ~misled)
             tuning, again = replace(tuning, anchor=anchor), again | misled
-        costs = zip(
-            ("evaluations", "inversions", "inversions_converged"), cost, strict=True
-        )
-        return Review(
-            tuning, again, replace(self._verdict(found, sizes, round), **dict(costs))
-        )
+        return Review(tuning, again, self._verdict(found, sizes, cost, round > 0))
 
     def review(self, positions: Positions, round: Count, key: PRNGKeyArray) -> Review:
         repeated = self._twice(positions, key) if self.tuning.random else None
-        return self._judge(self._audit(positions, key), repeated, round)
+        return self._review(self._audit(positions, key), repeated, round)

@@ -6,6 +6,7 @@ are taken back through it once, to their codes. Each θ then needs only the dens
 Otherwise each solve starts from an anchor's root, moved by its derivative in θ.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -80,7 +81,8 @@ def _followed(decode: Staged, observed: Codes, codes: Codes) -> tuple[Codes, Sca
 
 
 def _tangents(values: tuple, inputs: tuple, tangents: tuple) -> tuple:
-    return eqx.filter_jvp(lambda x: _followed(*x, values[0]), (inputs,), (tangents,))[1]
+    follow = functools.partial(_followed, codes=values[0])
+    return eqx.filter_jvp(follow, inputs, tangents)[1]
 
 
 class Decoded(eqx.Module):

@@ -105,21 +105,26 @@ def log_decoded(theta, y):
     ids=["anchor", "decoder"],
 )
 @pytest.mark.slow
-def test_second_derivatives_in_the_data(simulate, truth):
-    value, theta = solved(simulate, CODES[:1])
+def test_second_derivatives_in_the_data_and_the_simulator(simulate, truth):
+    scale, direction = jnp.array([1.0, 2.0, 0.5]), jnp.array([1.0, -0.5, 0.7])
+    value, theta = solved(lambda t, key: scale * simulate(t, key), CODES[:1])
 
-    def ours(y):
-        moved = eqx.tree_at(lambda x: x.problem.observed, value, y[None])
-        return moved.differentiable()(POSITIONS[9], jr.key(0)).log_likelihood
+    def ours(step):
+        def moved(x):
+            return x.problem.observed, x.problem.model.trace.arrays[-1]
+
+        arrays = CODES[:1] + step * direction, scale + step
+        likelihood = eqx.tree_at(moved, value, arrays).differentiable()
+        return likelihood(POSITIONS[9], jr.key(0)).log_likelihood
+
+    def known(step):
+        unscaled = (CODES[0] + step * direction) / (scale + step)
+        return truth(theta[9], unscaled) - jnp.log(scale + step).sum()
 
     def derivatives(fn):
-        def along(step):
-            return fn(CODES[0] + step * jnp.array([1.0, -0.5, 0.7]))
+        return jax.jit(lambda: jax.jvp(jax.grad(fn), (0.0,), (1.0,)))()
 
-        return jax.jit(lambda: jax.jvp(jax.grad(along), (0.0,), (1.0,)))()
-
-    expected = derivatives(lambda y: truth(theta[9], y))
-    np.testing.assert_allclose(derivatives(ours), expected, rtol=0.01)
+    np.testing.assert_allclose(derivatives(ours), derivatives(known), rtol=0.01)
 
 
 @pytest.mark.slow
