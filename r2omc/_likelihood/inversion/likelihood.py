@@ -22,7 +22,7 @@ from ..._problem.problem import Problem
 from ..._problem.stages import Report
 from ..._samplers.target import Estimate
 from ..._status import Doubt, Failure, Likelihood, code_if, first_failure
-from ..._types import Count, Flag, KeyData, Latents, Position, Positions, Scalar
+from ..._types import Count, Flag, KeyData, Latents, Position, Positions
 from ..base import LogLikelihood, Review, Traits
 from .audit import SOME, Audit, audit, findings, is_unusual, tally
 from .equations import Equations

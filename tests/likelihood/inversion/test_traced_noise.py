@@ -19,6 +19,7 @@ from r2omc._likelihood.inversion.likelihood import InversionLikelihood
 from r2omc._pipeline import algorithm
 
 CODES = np.array([[0.9, 0.2, 1.4], [0.1, 1.2, 0.6]], np.float32)
+DECODED = np.column_stack([jax.vmap(bent)(CODES), [3.0, -3.0]])
 POSITIONS = jnp.linspace(0.1, 1.2, 64)[:, None]
 
 
@@ -48,15 +49,19 @@ def decoded(theta, key):
 
 
 def test_a_decoder_with_a_distractor_is_exact_by_default():
-    data = np.column_stack([jax.vmap(bent)(CODES), [3.0, -3.0]])
-    posterior = r2omc.R2OMC(decoded, UNIT_NORMAL)(data)
+    posterior = r2omc.R2OMC(decoded, UNIT_NORMAL)(DECODED)
     truth = under_unit_normal(lambda t: stats.norm.logpdf(CODES.ravel(), t, 0.5))
     assert_follows(posterior, truth)
     evidence = truth.log_total - sum(log_det(bent, x) for x in CODES)
     assert posterior.log_evidence == pytest.approx(float(evidence), abs=0.1)
     facts = posterior.diagnostics
     assert (facts.likelihood, bool(facts.exact)) == ("noise inversion", True)
-    assert facts.simulator_evaluations < 1.2 * facts.inversions  # No Newton steps.
+
+
+def test_a_decoder_is_undone_once_and_leaves_one_step_for_each_observation():
+    value, _ = solved(decoded, DECODED)
+    np.testing.assert_allclose(value.tuning.decoded.codes, CODES, atol=1e-4)
+    assert (estimates(value).evaluations == len(CODES)).all()
 
 
 def test_the_weights_of_an_approximate_quantile_function_count():
@@ -184,6 +189,5 @@ def test_a_derivative_that_is_not_the_simulators_is_refused():
 
 
 def test_a_mask_that_keeps_a_distractor_has_no_evidence():
-    data = np.column_stack([CODES, [3.0, -3.0]])
-    assert solved(decoded, data)[0].traits.normalised
-    assert not solved(decoded, data, mask=r2omc.NoMask())[0].traits.normalised
+    assert solved(decoded, DECODED)[0].traits.normalised
+    assert not solved(decoded, DECODED, mask=r2omc.NoMask())[0].traits.normalised
