@@ -94,7 +94,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", type=int, nargs="+", default=[3, 10, 30, 100])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--limit", type=int, default=90, help="seconds for each cell")
+    parser.add_argument("--limit", type=int, default=60, help="seconds for each cell")
     arguments = parser.parse_args()
     print("Each cell: KS distance (* warned), first call, repeat call and memory.\n")
     print("| Parameters |", " | ".join(arguments.methods), "|")

@@ -105,7 +105,7 @@ def test_a_missing_sbibm_folder_is_named(load, tmp_path):
 
 
 @pytest.mark.slow
-def test_slcp(quick):
+def test_slcp(quick, optimised):
     (result,), table = quick("slcp", "--method", "paper")
     assert result.status == "ok"
     assert result.c2st < 0.95
@@ -114,7 +114,7 @@ def test_slcp(quick):
 
 
 @pytest.mark.slow
-def test_mnist(quick):
+def test_mnist(quick, optimised):
     (result,), table = quick("mnist", "--method", "default", "--model", "printed")
     assert result.mean.size > 64
     assert result.error < 0.15

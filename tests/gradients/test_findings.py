@@ -6,7 +6,7 @@ import jax.random as jr
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from reference import UNIT_NORMAL, bent, shifted
+from reference import UNIT_NORMAL, shifted
 
 import r2omc
 
@@ -50,13 +50,11 @@ def test_a_choice_that_the_first_pass_cannot_follow():
     assert_nan("makes a choice", posterior_at, 0.4)
 
 
-def test_a_kink_before_which_the_noise_is_solved_for():
+def test_a_kink_through_which_the_noise_is_solved_for():
     """The determinant jumps where a root crosses the kink."""
 
     def simulate(theta, key):
-        return bent(jax.nn.leaky_relu(jr.normal(key, (2,)), 0.3)) + theta
+        return theta + jax.nn.leaky_relu(jr.normal(key), 0.3)
 
     pipeline = r2omc.R2OMC(simulate, UNIT_NORMAL, weighter=r2omc.NoiseInversion())
-    assert_nan(
-        "jumps", lambda y: pipeline(y * jnp.array([[1.0, 0.5], [0.2, 1.4]])), 0.5
-    )
+    assert_nan("jumps", lambda y: pipeline(y * jnp.array([1.0, 0.5])), 0.5)

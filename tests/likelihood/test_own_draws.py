@@ -18,7 +18,7 @@ PRIOR, FEW = distrax.Uniform(0.1, 3.0), r2omc.TemperedProposal(256)
 VALUES = np.array([0.5, 1.9, 0.5, 1.2, 2.8, 0.5, 0.9, 1.6])
 
 
-@settings(max_examples=12, phases=[Phase.generate])  # Each example compiles.
+@settings(phases=[Phase.generate])  # Each example compiles.
 @given(compositions.programs())
 def test_a_random_simulator_has_the_density_of_its_own_draws(source):
     assert compositions.judge(source) in ("right", "declined")

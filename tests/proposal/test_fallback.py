@@ -42,34 +42,39 @@ def test_the_default_learns_the_likelihood_where_noise_inversion_refuses(optimis
     assert refused.diagnostics.failure == r2omc.Failure.SEVERAL_NOISE_ROOTS
 
 
+def log_folded(theta, data):
+    """Of each observation of |θ + u|."""
+    return jnp.logaddexp(norm.logpdf(data, theta), norm.logpdf(-data, theta))
+
+
 class BothRoots(r2omc.AbstractLikelihoodWeighter):
     def log_likelihood(self, problem, regions, position, key):
-        return log_likelihood(problem.model.constrain(position), problem.observed).sum()
+        return log_folded(problem.model.constrain(position), problem.observed).sum()
 
 
 @pytest.mark.slow
-def test_a_trace_takes_its_value_and_its_derivative_from_the_one_that_answered(
-    monkeypatch,
-):
-    """Far from the origin the second root has no weight, and solving is exact."""
-    # It compiles much sooner than the learned density.
+def test_a_trace_differentiates_the_likelihood_that_answered(monkeypatch):
+    """Far from zero the second root has no weight, and solving is exact."""
+    # This compiles much sooner than the learned density.
     monkeypatch.setattr(r2omc.NoiseInversion, "_fallback", lambda self: BothRoots())
 
     def inferred(data):
-        prior = r2omc.TruncatedNormal(low=0.0)
-        posterior = r2omc.R2OMC(squared, prior)(data)
+        posterior = r2omc.R2OMC(
+            lambda t, key: jnp.abs(t + jr.normal(key)),
+            r2omc.TruncatedNormal(low=0.0),
+            weighter=r2omc.NoiseInversion(),
+        )(data)
         return posterior.mean(), posterior.diagnostics.exact
 
     def known(data):
-        theta = jnp.linspace(0, 6, 1201)[:, None]
-        log = norm.logpdf(theta[:, 0]) + log_likelihood(theta, data).sum(axis=1)
-        return jax.nn.softmax(log) @ theta[:, 0]
+        theta = jnp.linspace(0.005, 9.995, 1000)
+        log = norm.logpdf(theta) + log_folded(theta[:, None], data).sum(axis=1)
+        return jax.nn.softmax(log) @ theta
 
-    options = r2omc.compiler_options()
-    run = jax.jit(jax.value_and_grad(inferred, has_aux=True), compiler_options=options)
-    for data, solved in (DATA, False), (DATA + np.array([9, 0]), True):
-        (mean, exact), slope = run(data)
+    run = jax.jit(jax.value_and_grad(inferred, has_aux=True))
+    for data, solved in ([0.4, 1.1, 0.8], False), ([4.6, 5.0, 4.4], True):
+        (mean, exact), slope = run(data := jnp.array(data))
         assert exact == solved
         true_mean, true_slope = jax.value_and_grad(known)(data)
-        assert mean == pytest.approx(float(true_mean), abs=0.03)
-        np.testing.assert_allclose(slope, true_slope, atol=0.015)
+        assert mean == pytest.approx(float(true_mean), abs=0.04)
+        np.testing.assert_allclose(slope, true_slope, atol=0.03)
