@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from .._backend.compiling import compiled, decided
 from .._backend.control import when
+from .._likelihood.base import LogLikelihood
 from .._likelihood.either import Choice, EitherLikelihood
 from .._numerics.selecting import branch
-from .._problem.problem import Problem
-from .._problem.stages import Population, Regions, Report
+from .._problem.stages import Population, Report
 from .._status import Path
 from .._types import Flag
 from .._weighter.base import AbstractLikelihoodWeighter
@@ -30,7 +30,9 @@ def _is_better(second: Report, first: Report) -> Flag:
 
 
 def unless_exact(
-    first: Refined, second: Callable[[], Refined], problem: Problem, regions: Regions
+    first: Refined,
+    second: Callable[[], Refined],
+    as_value: Callable[[AbstractLikelihoodWeighter], LogLikelihood],
 ) -> Refined:
     """A plain call compiles `second` only if it is needed. A trace holds both."""
     population, weighter = first
@@ -42,6 +44,6 @@ def unless_exact(
     other = charged(other, population.report)
     if needed is True:
         return (other, other_weighter) if better else first
-    values = (x._as_value(problem, regions) for x in (weighter, other_weighter))
-    either = EitherLikelihood(problem, Choice(*values, is_second=needed & better))
-    return branch(needed & better, other, population), weighter._with_value(either)
+    choice = Choice(as_value(weighter), as_value(other_weighter), needed & better)
+    either = EitherLikelihood(choice.first.problem, choice)
+    return branch(choice.is_second, other, population), weighter._with_value(either)

@@ -127,7 +127,7 @@ class TemperedProposal(AbstractRefiningProposal):
                 compile_ahead(TemperedProposal._attempt, *arguments)
             return TemperedProposal._attempt(*arguments)
 
-        return unless_exact(first, second, problem, regions)
+        return unless_exact(first, second, lambda x: x._as_value(problem, regions))
 
     def _attempt(
         self,

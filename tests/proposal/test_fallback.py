@@ -9,6 +9,8 @@ from jax.scipy.stats import norm
 from reference import UNIT_NORMAL, assert_follows, under_unit_normal
 
 import r2omc
+from r2omc._proposal.fallback import unless_exact
+from r2omc._status import Path
 
 DATA = np.array([[0.5, 0.9], [-0.2, 0.3], [0.4, -0.1]], np.float32)
 
@@ -78,3 +80,29 @@ def test_a_trace_differentiates_the_likelihood_that_answered(monkeypatch):
         true_mean, true_slope = jax.value_and_grad(known)(data)
         assert mean == pytest.approx(float(true_mean), abs=0.04)
         np.testing.assert_allclose(slope, true_slope, atol=0.03)
+
+
+EXACT, INEXACT, FAILED = {"exact": True}, {}, {"failure": r2omc.Failure.STALLED}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "answer"),
+    [
+        (EXACT, INEXACT, "first"),
+        (INEXACT, INEXACT, "second"),
+        (INEXACT, FAILED, "first"),
+        (FAILED, FAILED, "second"),
+        ({"path": Path.HAMILTONIAN}, INEXACT, "first"),
+    ],
+)
+def test_which_of_two_results_is_kept(first, second, answer):
+    def refined(fields, name):
+        arrays = jnp.zeros((4, 1)), jnp.zeros(4), jnp.zeros((4, 2), jnp.uint32)
+        population = r2omc.Population(*arrays, jnp.ones(()), r2omc.Report(**fields))
+        return population, weighters[name]
+
+    weighters = {"first": r2omc.NoiseInversion(), "second": r2omc.LearnedDensity()}
+    found = unless_exact(
+        refined(first, "first"), lambda: refined(second, "second"), pytest.fail
+    )
+    assert found[1] is weighters[answer]

@@ -28,6 +28,9 @@ from .solver import Solver
 
 SOME, _MANY = 0.01, 0.25  # Shares of the solves that go wrong.
 _SAME_NOISE = 0.25  # Solutions further apart than this are different roots.
+_WIDE = (
+    2  # Random starts reach past the noise that simulated outputs are likely to have.
+)
 # Two secants, in units of the noise. If they agree this well, the derivative must too.
 _SECANTS, _AGREED, _WRONG = np.array([0.1, 0.03]), 0.01, 0.05
 
@@ -96,7 +99,9 @@ def _at_one(
     key, start_key, slope_key = jr.split(key, 3)
     cold = jnp.zeros((problem.num_observations, equations.size))
     # Simulated outputs, and then the data from each start. An affine solve needs none.
-    starts = [cold, cold] + [jr.normal(start_key, cold.shape)] * (not solver.affine)
+    starts = [cold, cold] + [_WIDE * jr.normal(start_key, cold.shape)] * (
+        not solver.affine
+    )
     starts += [] if anchor is None else [anchor.starts(position)]
     solve, simulated = solver.at(equations, position), jnp.arange(len(starts)) == 0
     found, solvable = jax.vmap(solve, (None, 0, 0))(key, jnp.stack(starts), simulated)

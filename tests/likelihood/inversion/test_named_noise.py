@@ -78,7 +78,7 @@ def test_an_outlier_is_doubted():
 @pytest.mark.slow
 def test_noise_that_cannot_be_inverted(kind, message):
     with pytest.raises(r2omc.InferenceError, match=message):
-        with_noise(kind)(np.array([2.0, 3.0] * 3)).mean()
+        with_noise(kind)(np.linspace(2, 7, 6)).mean()
 
 
 def recursion(drift, start, widening, prior):

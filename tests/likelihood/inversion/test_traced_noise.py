@@ -188,6 +188,18 @@ def test_a_derivative_that_is_not_the_simulators_is_refused():
     assert verdict.failure == r2omc.Failure.INVERSION_FAILED
 
 
+def test_a_second_root_that_only_the_data_have_is_not_exact():
+    """Three standard deviations from the fold, hardly any simulated output has two."""
+
+    def simulate(theta, key):
+        return jnp.abs(2.5 + 0.3 * theta + jr.normal(key))
+
+    for datum, exact in (0.2, False), (3.0, True):
+        value, _ = solved(simulate, np.array([[datum], [2.5]], np.float32))
+        verdict = value.review(POSITIONS, jnp.int32(1), jr.key(0)).verdict
+        assert (verdict.failure, verdict.exact) == (0, exact)
+
+
 def test_a_mask_that_keeps_a_distractor_has_no_evidence():
     assert solved(decoded, DECODED)[0].traits.normalised
     assert not solved(decoded, DECODED, mask=r2omc.NoMask())[0].traits.normalised
