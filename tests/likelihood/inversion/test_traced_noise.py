@@ -58,7 +58,8 @@ def test_a_decoder_with_a_distractor_is_exact_by_default():
     assert (facts.likelihood, bool(facts.exact)) == ("noise inversion", True)
 
 
-def test_a_decoder_is_undone_once_and_leaves_one_step_for_each_observation():
+def test_a_decoder_is_undone_once():
+    """What is left takes one step for each observation."""
     value, _ = solved(decoded, DECODED)
     np.testing.assert_allclose(value.tuning.decoded.codes, CODES, atol=1e-4)
     assert (estimates(value).evaluations == len(CODES)).all()
