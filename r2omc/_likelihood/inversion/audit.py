@@ -28,9 +28,8 @@ from .solver import Solver
 
 SOME, _MANY = 0.01, 0.25  # Shares of the solves that go wrong.
 _SAME_NOISE = 0.25  # Solutions further apart than this are different roots.
-_WIDE = (
-    2  # Random starts reach past the noise that simulated outputs are likely to have.
-)
+# Random starts reach past the noise that simulated outputs are likely to have.
+_WIDE = 2
 # Two secants, in units of the noise. If they agree this well, the derivative must too.
 _SECANTS, _AGREED, _WRONG = np.array([0.1, 0.03]), 0.01, 0.05
 
